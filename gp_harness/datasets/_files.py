@@ -1,0 +1,66 @@
+"""Finding, downloading and checking the files behind the public cohorts."""
+
+import os
+import shutil
+import tempfile
+import urllib.request
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+__all__ = ["DATA_VARIABLE", "cache_folder", "download_zip", "find_file", "read_table"]
+
+DATA_VARIABLE = "GP_HARNESS_DATA"
+_TIMEOUT_SECONDS = 30
+
+
+def find_file(path: str | os.PathLike[str] | None, names: Sequence[str]) -> Path | None:
+    """Resolve ``path``, a file or a folder holding one of ``names``. Without it, try the data folder."""
+    if path is None:
+        folder = os.environ.get(DATA_VARIABLE)
+        return _first_file(Path(folder).expanduser(), names) if folder else None
+    given = Path(path).expanduser()
+    found = given if given.is_file() else _first_file(given, names)
+    if found is None:
+        raise FileNotFoundError(f"path must be a file, or a folder that holds {names[0]}; got '{given}'.")
+    return found
+
+
+def _first_file(folder: Path, names: Sequence[str]) -> Path | None:
+    return next((folder / name for name in names if (folder / name).is_file()), None)
+
+
+def cache_folder() -> Path:
+    """Return the folder that keeps downloads."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gp-harness"
+
+
+def download_zip(url: str, target: Path) -> None:
+    """Save ``url`` as ``target``. A broken transfer or an error page leaves nothing behind."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        partial = Path(folder) / target.name
+        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response, partial.open("wb") as file:
+            shutil.copyfileobj(response, file)
+        if not zipfile.is_zipfile(partial):
+            raise OSError("the reply was not a zip file")
+        partial.replace(target)
+
+
+def read_table(file: Path, member: str, required: Iterable[str]) -> pd.DataFrame:
+    """Read a csv, a csv.gz, or ``member`` of a zip. "?" and "NA" are missing values; "None" is text."""
+    options = {"keep_default_na": False, "na_values": ["", "?", "NA"], "low_memory": False}
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            names = [name for name in archive.namelist() if Path(name).name == member]
+            if not names:
+                raise ValueError(f"path must be a zip that holds {member}, but '{file}' does not.")
+            with archive.open(names[0]) as stream:
+                table = pd.read_csv(stream, **options)
+    else:
+        table = pd.read_csv(file, **options)
+    if missing := [column for column in required if column not in table]:
+        raise ValueError(f"path must be the public file {member}, but '{file}' lacks the columns {missing}.")
+    return table
