@@ -1,0 +1,6 @@
+"""Centred one-dimensional bases: each column's kernel is `k_j = phi_j . phi_j'`."""
+
+from .columns import ColumnBases
+from .functions import Basis, CosineBasis, KernelBasis
+
+__all__ = ["Basis", "ColumnBases", "CosineBasis", "KernelBasis"]

@@ -1,0 +1,138 @@
+"""The centred basis functions of every column of a table."""
+
+from collections.abc import Collection
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from .._state import adopt_shapes
+from .functions import Basis, KernelBasis
+from .statistics import Role, column_statistics, warp
+
+_CHUNK_VALUES = 2**20  # function values computed at once, to stay in cache
+_LEVELS_PER_FUNCTION = 3  # in interactions, a category keeps this many levels for each smooth function
+
+
+class ColumnBases(gpytorch.Module):
+    """`F` basis functions, each of one column and with zero mean on the training rows.
+
+    A continuous column has smooth functions, a binary one a single function, and a category its centred
+    indicators. A missing value is zero in all of these, and has an indicator of its own if training had
+    any. An unseen category is zero throughout.
+
+    This is not a `Kernel`, because GPyTorch treats a kernel's own buffers as batched.
+    """
+
+    knots: Tensor  # p x K quantiles
+    positions: Tensor  # p x K, their images in [-1, 1]
+    centre: Tensor  # p x B
+    mixing: Tensor  # p x B x B
+    role: Tensor  # this and the rest: F, the fields of `statistics.Function`
+    column: Tensor
+    rank: Tensor
+    level: Tensor
+    share: Tensor
+    scale: Tensor
+
+    def __init__(self, x: Tensor, categorical: Collection[int], basis: Basis) -> None:
+        super().__init__()
+        if not isinstance(basis, KernelBasis) and any(p.requires_grad for p in basis.parameters()):
+            raise ValueError(
+                f"{type(basis).__name__} has learned parameters, so its functions would not stay centred. "
+                "Fix them, or write it as a kernel and pass basis=KernelBasis(kernel)."
+            )
+        self.basis = basis.to(x)
+        for name, value in column_statistics(x, categorical, basis).items():
+            self.register_buffer(name, value.to(x.dtype) if value.is_floating_point() else value)
+
+    @classmethod
+    def for_reference(cls, p: int, bounds: tuple[float, float] | None, basis: Basis) -> "ColumnBases":
+        """Bases for `p` continuous columns that are uniform on `bounds`, or else standard normal."""
+        levels = (torch.arange(1024) + 0.5) / 1024
+        if bounds is not None and not bounds[0] < bounds[1]:
+            raise ValueError(f"bounds must be (low, high) with low < high, got {bounds}.")
+        sample = torch.special.ndtri(levels) if bounds is None else bounds[0] + levels * (bounds[1] - bounds[0])
+        return cls(sample[:, None].expand(-1, p), (), basis)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "centre")
+        if saved is not None and saved.shape == self.centre.shape:  # else let the size mismatch be reported
+            adopt_shapes(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def interacting(self, limit: int | None) -> Tensor:
+        """Mask (`F`) of the functions left when each column keeps its `limit` smoothest or commonest."""
+        if limit is None:
+            return self.scale > 0
+        is_level = self.role == Role.LEVEL
+        count = torch.bincount(self.column[is_level], minlength=len(self.knots))[self.column]
+        kept_levels = torch.where(count == 2, 1, limit * _LEVELS_PER_FUNCTION)  # of two, one says it all
+        return (self.rank < torch.where(is_level, kept_levels, limit)) & (self.scale > 0)
+
+    def variances(self, decay: Tensor, kept: Tensor) -> Tensor:
+        """Each function's variance within its column's kernel: `... x F` from rates `... x p`.
+
+        A column's smooth functions share a variance of one, which falls along the basis at its rate.
+        """
+        if isinstance(self.basis, KernelBasis):
+            return kept.to(decay).expand(*decay.shape[:-1], -1)
+        smooth = (self.role == Role.SMOOTH) & kept
+        weight = torch.exp(-decay[..., self.column] * self.rank) * smooth
+        total = torch.zeros_like(decay).index_add(-1, self.column, weight)[..., self.column]
+        return torch.where(smooth, weight / torch.where(total > 0, total, 1), kept.to(decay))
+
+    def forward(self, x: Tensor, functions: Tensor) -> Tensor:
+        """Values `... x n x f` at rows `x` (`... x n x p`) of the `f` ascending `functions`."""
+        if x.dtype != self.knots.dtype:
+            raise TypeError(
+                f"The kernel is {self.knots.dtype} and its input is {x.dtype}. Convert one: x.to({self.knots.dtype}) "
+                f"or model.to({x.dtype})."
+            )
+        sizes = torch.bincount(self.role[functions], minlength=len(Role)).tolist()
+        smooth, binary, level, missing = functions.split(sizes)
+        chunks = []
+        for rows in x.flatten(0, -2).split(max(256, _CHUNK_VALUES // max(1, len(functions)))):
+            parts = [self._smooth(rows, smooth), self._binary(rows, binary), *self._flags(rows, level, missing)]
+            chunks.append(torch.cat(parts, dim=1))
+        values = chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+        return values.reshape(*x.shape[:-1], len(functions))
+
+    def _smooth(self, x: Tensor, functions: Tensor) -> Tensor:
+        if len(functions) == 0:
+            return x[:, :0]
+        columns, place = self.column[functions].unique(return_inverse=True)
+        values = x.index_select(1, columns).T.contiguous()
+        known = ~values.isnan()
+        u = warp(values.nan_to_num(), self.knots[columns], self.positions[columns])
+        mixing = self.basis._roots(len(self.knots), x) if isinstance(self.basis, KernelBasis) else self.mixing
+        centred = self.basis(u).mT - self.centre[columns, :, None]  # c x B x n
+        mixed = (mixing[columns].mT @ centred) * known[:, None].to(x.dtype)
+        return mixed.flatten(0, 1).index_select(0, place * mixed.shape[1] + self.rank[functions]).T
+
+    def _binary(self, x: Tensor, functions: Tensor) -> Tensor:
+        columns = self.column[functions]
+        values, low, high = x.index_select(1, columns), self.knots[columns, 0], self.knots[columns, -1]
+        indicator = ((values - low) / (high - low)).clamp(0, 1)
+        return ((indicator - self.share[functions]) * self.scale[functions]).nan_to_num()
+
+    def _flags(self, x: Tensor, level: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """The centred indicators of categories' levels, and of missing values."""
+        x = x.detach()
+        is_missing = x.index_select(1, self.column[missing]).isnan()
+        missing_values = is_missing.to(x.dtype) - self.share[missing]
+        if len(level) == 0 and len(missing) == 0:
+            return x[:, :0], missing_values
+        # Whether a level was seen depends on all its column's levels, not only on those asked for.
+        wanted = torch.isin(self.column, self.column[torch.cat([level, missing])])
+        every = ((self.role == Role.LEVEL) & wanted).nonzero()[:, 0]
+        columns = self.column[every]
+        by_column = x.T.contiguous()
+        hits = (by_column[columns] == self.level[every, None]).to(x.dtype)
+        seen = torch.zeros_like(by_column).index_add(0, columns, hits)
+        values = torch.addcmul(
+            hits[torch.searchsorted(every, level)], seen[self.column[level]], -self.share[level, None]
+        )
+        unseen = torch.isin(self.column[missing], columns) & (seen[self.column[missing]].T == 0) & ~is_missing
+        return (values * self.scale[level, None]).T, missing_values.masked_fill(unseen, 0)

@@ -1,0 +1,19 @@
+"""Laplace inference, training objectives and prediction strategies."""
+
+from .coefficients import CoefficientTables, coefficient_tables
+from .divide import DivideAndRecombineStrategy
+from .likelihood import LaplaceBernoulliLikelihood
+from .model import LaplaceGP
+from .newton import ConvergenceWarning
+from .objectives import LaplaceMarginalLogLikelihood, LeaveMOutCV
+
+__all__ = [
+    "CoefficientTables",
+    "ConvergenceWarning",
+    "DivideAndRecombineStrategy",
+    "LaplaceBernoulliLikelihood",
+    "LaplaceGP",
+    "LaplaceMarginalLogLikelihood",
+    "LeaveMOutCV",
+    "coefficient_tables",
+]

@@ -1,0 +1,124 @@
+"""The fitted model as tables of coefficients, one row per group node."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import FunctionalAnovaKernel, HarnessKernel
+from ..kernels.structured import structure_of
+from ..operators import HarnessOperator, Terms, Tree
+from .posterior import NodeTable
+from .prediction import block_fits, prior_of
+
+_CHUNK_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientTables:
+    """The posterior mean's intercept, main effects and pairs, as coefficients for each group node.
+
+    For order two or less this is the whole fitted function, and needs no training rows. A row's
+    coefficients are the sum of those of its known nodes, from the root down.
+
+    Attributes:
+        kernel: A float64 copy of the kernel, on the CPU. It supplies the basis functions and the groups.
+        offset: The constant prior mean.
+        terms: What the `D` terms are.
+        coefficients: Each node's departure from its parent, `N x D`: the root, then `group_kernel.paths`.
+        draws: Posterior draws of `coefficients` less their mean, `k x N x D`, or None.
+    """
+
+    kernel: HarnessKernel
+    offset: float
+    terms: Terms
+    coefficients: Tensor
+    draws: Tensor | None = None
+
+    @property
+    def _tree(self) -> Tree:
+        groups = self.kernel.group_kernel
+        return Tree.root(self.coefficients.device) if groups is None else groups._tree
+
+    def _operators(self, x: Tensor, per_row: int = 0) -> "Any":
+        """The kernel on each chunk of the rows `x`."""
+        size = max(256, _CHUNK_VALUES // (1 + per_row + len(self.terms.functions)))
+        for rows in x.detach().split(size):
+            rows = rows.to(self.coefficients)
+            operator: HarnessOperator = self.kernel._operator(rows, rows, self.terms)
+            yield operator
+
+    @torch.no_grad()
+    def latent_mean(self, x: Tensor) -> Tensor:
+        """The fitted logit (`n`) of the kernel's inputs `x` (`n x d`), without any order above two."""
+        table = NodeTable(self.terms, self._tree, self.coefficients)
+        return self.offset + torch.cat([table.evaluate(operator) for operator in self._operators(x)])
+
+    @torch.no_grad()
+    def latent_variance(self, x: Tensor) -> Tensor:
+        """Its posterior variance (`n`) over the draws. An unseen group adds its prior variance."""
+        if self.draws is None:
+            raise ValueError("These tables hold no draws. Ask for them: coefficient_tables(model, num_draws=64).")
+        table = NodeTable(self.terms, self._tree, self.draws.double())
+        return torch.cat([table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))])
+
+
+def portable_kernel(kernel: Any, scale: Tensor | float = 1.0) -> HarnessKernel:
+    """A frozen float64 CPU copy of a HARNESS or ANOVA kernel, with `scale` folded into eta."""
+    kernel = deepcopy(kernel).to("cpu", torch.float64).requires_grad_(False)
+    kernel.active_dims = None
+    if isinstance(kernel, FunctionalAnovaKernel):
+        kernel = HarnessKernel(kernel)
+    if isinstance(scale, Tensor):
+        anova = kernel.anova_kernel
+        eta = anova.eta * float(scale) ** 0.5
+        anova.register_constraint("raw_eta", type(anova.raw_decay_constraint)().to("cpu", torch.float64))
+        anova.eta = eta
+    return kernel
+
+
+@torch.no_grad()
+def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> CoefficientTables:
+    """Read a fitted model's coefficient tables. Under divide and recombine they are its blocks' mean.
+
+    Args:
+        model: A `LaplaceGP` or an `ExactGP` with a constant mean, whose covariance is a `HarnessKernel` or
+            `FunctionalAnovaKernel`, alone or in a `ScaleKernel`.
+        num_draws: How many posterior draws to add. Each costs about a third of a fit.
+        seed: Seeds the draws.
+    """
+    if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
+        raise ValueError(f"Coefficient tables need a LaplaceGP or ExactGP with training data, got {type(model).__name__}.")
+    prior = prior_of(model)
+    output = prior(*model.train_inputs)
+    structure = structure_of(output.lazy_covariance_matrix)
+    if structure is None or (output.mean != output.mean[0]).any():
+        raise ValueError(
+            "Coefficient tables need a constant mean and an unbatched HarnessKernel or FunctionalAnovaKernel, "
+            "alone or in a ScaleKernel."
+        )
+    kept = model.prediction_strategy
+    blocks = block_fits(model, prior).posteriors
+    if not hasattr(model, "division"):  # a stock ExactGP keeps its own strategy there
+        model.prediction_strategy = kept
+    groups = getattr(structure[0], "group_kernel", None)
+    tree = Tree.root(output.mean.device) if groups is None else groups._tree
+    terms = structure[0]._terms()
+    mean = sum(block.table(prior).on(tree).to("cpu", torch.float64) for block in blocks) / len(blocks)
+    tables = CoefficientTables(
+        portable_kernel(*structure),
+        float(output.mean[0]),
+        Terms(terms.functions.cpu(), terms.column.cpu(), terms.paired.cpu()),
+        torch.as_tensor(mean, device="cpu"),
+    )
+    if num_draws == 0:
+        return tables
+    counts = [len(range(d, num_draws, len(blocks))) for d in range(len(blocks))]
+    draws = [
+        block.draws(prior, count, seed * len(blocks) + d).on(tree).to("cpu", torch.float32)
+        for d, (block, count) in enumerate(zip(blocks, counts, strict=True))
+        if count
+    ]
+    return replace(tables, draws=torch.cat(draws))

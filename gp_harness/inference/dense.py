@@ -1,0 +1,97 @@
+"""The Laplace mode by Cholesky factorisation, for any kernel (Rasmussen and Williams, algorithm 3.1)."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from .._memory import require_memory
+from .newton import damped_newton
+from .observations import Observations
+
+_TOLERANCE = 1e-15  # nats
+_MATRICES_HELD = 6
+
+
+def require_dense_memory(shape: torch.Size, device: torch.device) -> None:
+    """Refuse a dense solve whose matrices, of this shape, cannot fit."""
+    require_memory(
+        _MATRICES_HELD * 8 * shape.numel(),
+        device,
+        f"A dense fit on {shape[-1]:,} rows",
+        'Use a smaller batch_size in training, and DivideAndRecombineStrategy (prediction="divide") to predict.',
+    )
+
+
+def factorise(covariance: Tensor, root: Tensor) -> Tensor:
+    """The Cholesky factor of `B = I + W^1/2 K W^1/2`, given `root = W^1/2`.
+
+    A large K computed in float32 can be indefinite by more than B's identity makes up for. The diagonal
+    is then raised by multiples of its own rounding error.
+    """
+    scaled = root.unsqueeze(-1) * covariance * root.unsqueeze(-2)
+    diagonal = scaled.diagonal(dim1=-2, dim2=-1)
+    for jitter in (0, 1e-6, 1e-5, 1e-4, 1e-3):
+        factor, failed = torch.linalg.cholesky_ex(scaled.diagonal_scatter(1 + (1 + jitter) * diagonal, 0, -2, -1))
+        if not failed.any():
+            return factor
+    raise FloatingPointError(
+        "The kernel matrix is not finite and positive semi-definite. Check the inputs for NaN that a stock "
+        "kernel cannot take, and lower the learning rate."
+    )
+
+
+def solve(factor: Tensor, root: Tensor, vector: Tensor) -> Tensor:
+    """`W^1/2 B^-1 W^1/2 vector`, which is `(K + W^-1)^-1 vector`, for vectors `... x n`."""
+    half = torch.linalg.solve_triangular(factor, (root * vector).unsqueeze(-1), upper=False)
+    return root * torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseFit:
+    """The mode `mean + K alpha`, with `root = W^1/2` and the Cholesky `factor` of B there, in float64."""
+
+    alpha: Tensor
+    root: Tensor
+    factor: Tensor
+
+
+def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps: int) -> DenseFit:
+    latent = root = factor = covariance[0]
+
+    def objective(alpha: Tensor) -> float:
+        nonlocal latent
+        latent = covariance @ alpha
+        return float(alpha @ latent / 2 + rows.loss(latent))
+
+    def newton_step(alpha: Tensor) -> tuple[Tensor, float] | None:
+        nonlocal root, factor
+        gradient, curvature = rows.derivatives(latent)  # line 4
+        if factor.dim() == 1 or rows.likelihood is not None:  # a Gaussian's W does not move
+            root = curvature.sqrt()
+            factor = factorise(covariance, root)  # line 5
+        residual = gradient - alpha
+        step = residual - solve(factor, root, covariance @ residual)  # lines 6 and 7, as a change in alpha
+        decrease = float(residual @ (covariance @ step))
+        # The objective cannot show a gain below the rounding error of K alpha.
+        floor = torch.finfo(alpha.dtype).eps * float(covariance.diagonal() @ alpha**2)
+        return None if decrease <= 2 * max(tolerance, floor) else (step, decrease)
+
+    alpha = damped_newton(torch.zeros_like(latent), objective, newton_step, max_steps)
+    return DenseFit(alpha, root, factor)
+
+
+@torch.no_grad()
+def fit_dense(covariance: Tensor, rows: Observations, max_steps: int, tolerance: float | None = None) -> DenseFit:
+    """The Laplace approximation for a prior covariance `... x n x n`."""
+    batch = torch.broadcast_shapes(covariance.shape[:-2], rows.mean.shape[:-1])
+    covariance, rows = covariance.double().expand(*batch, -1, -1), rows.fixed(torch.float64)
+    own = rows.mean.shape[:-1]
+    fits = []
+    for index in product(*map(range, batch)):
+        place = tuple(min(i, size - 1) for i, size in zip(index[len(batch) - len(own) :], own, strict=True))
+        fits.append(_fit_one(covariance[index], rows[place], tolerance or _TOLERANCE, max_steps))
+    if not batch:
+        return fits[0]
+    return DenseFit(*(torch.stack([getattr(f, n) for f in fits]).unflatten(0, batch) for n in ("alpha", "root", "factor")))

@@ -1,0 +1,142 @@
+"""The Laplace mode in time linear in the rows: Newton and conjugate gradients on the coefficient tables.
+
+The unknown is `theta`, each node's coefficients divided by their prior standard deviations. The rows enter
+only through sums of the size of a table, so they may be anywhere: see `Rows`.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..operators import Design, Tree
+from ..operators.tree import TreeSolver
+from .newton import conjugate_gradients, damped_newton
+from .observations import Observations
+
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-14}  # nats
+_FORCING = 0.03  # a Newton step is solved until this share of its square residual is left
+_DRAW_TOLERANCE = 1e-3  # a draw's square residual, for each of the model's degrees of freedom
+_DRAW_VALUES = 2**21  # table entries solved for at once
+
+
+class Rows(Protocol):
+    """Sums over the training rows. Tables are `... x N x D`, and hold a node's total coefficients."""
+
+    def move_to(self, table: Tensor) -> float:
+        """Set the latent function for the other methods, and return its negative log likelihood."""
+
+    def gradient(self) -> Tensor:
+        """The moments of the log likelihood's gradient."""
+
+    def diagonal(self) -> Tensor:
+        """The moments of W against the squared terms."""
+
+    def product(self, table: Tensor) -> Tensor:
+        """The moments of W times the function with coefficients `table`."""
+
+    def noise(self, count: int, seed: int) -> Tensor:
+        """`count` draws of the moments of `W^1/2` times white noise."""
+
+
+def white_noise(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
+    """Standard normal values that depend on the seed alone, whatever the device and dtype."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+class LocalRows:
+    """`Rows` that are in this process's memory."""
+
+    def __init__(self, design: Design, observations: Observations) -> None:
+        self.design, self.observations = design, observations.fixed()
+
+    def move_to(self, table: Tensor) -> float:
+        departure = self.design.evaluate(table)
+        self.alpha, self.curvature = self.observations.derivatives(departure)
+        return float(self.observations.loss(departure))
+
+    def gradient(self) -> Tensor:
+        return self.design.moments(self.alpha)
+
+    def diagonal(self) -> Tensor:
+        return self.design.moments(self.curvature, squared=True)
+
+    def product(self, table: Tensor) -> Tensor:
+        return self.design.moments(self.curvature * self.design.evaluate(table))
+
+    def noise(self, count: int, seed: int) -> Tensor:
+        return self.design.moments(self.curvature.sqrt() * white_noise((count, len(self.alpha)), seed, self.alpha))
+
+
+class TableSolver:
+    """The Laplace approximation over the coefficients of a kernel of order two or less.
+
+    Args:
+        rows: The training rows.
+        tree: The group hierarchy.
+        variances: The coefficients' prior variances, `N x D`.
+        tolerance: Stop when the log posterior can rise by about this many nats.
+    """
+
+    def __init__(self, rows: Rows, tree: Tree, variances: Tensor, tolerance: float | None = None) -> None:
+        self.rows, self.tree, self.sd = rows, tree, variances.detach().sqrt()
+        self.tolerance = tolerance or _TOLERANCE[variances.dtype]
+
+    def totals(self, theta: Tensor) -> Tensor:
+        """Each node's total coefficients: its own and its ancestors'."""
+        return self.tree.down(self.sd * theta)
+
+    def pull_back(self, moments: Tensor) -> Tensor:
+        """The transpose of `totals`."""
+        return self.sd * self.tree.up(moments)
+
+    def solve(self, rhs: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """Solve with the posterior precision of `theta`; also give the preconditioned residual."""
+        return conjugate_gradients(
+            lambda v: v + self.pull_back(self.rows.product(self.totals(v))), self.preconditioner, rhs, tolerance
+        )
+
+    @torch.no_grad()
+    def fit(self, max_steps: int, start: Tensor | None = None) -> Tensor:
+        """Find the mode, from the coefficients `start` if given, and return each node's own (`N x D`)."""
+        decrease = float("inf")
+
+        def objective(theta: Tensor) -> float:
+            return self.rows.move_to(self.totals(theta)) + float((theta * theta).sum(dtype=torch.float64)) / 2
+
+        def newton_step(theta: Tensor) -> tuple[Tensor, float] | None:
+            nonlocal decrease
+            if decrease > self.sd.shape[0] * 20:  # W has moved much, or this is the first step
+                self.preconditioner = TreeSolver(self.tree, self.sd, self.rows.diagonal())
+            gradient = self.pull_back(self.rows.gradient()) - theta
+            self.correction = self.preconditioner(gradient)
+            norm = float((gradient * self.correction).sum())
+            if norm <= 2 * self.tolerance:
+                return None
+            step, _ = self.solve(gradient, max(_FORCING * norm, self.tolerance))
+            decrease = float((gradient * step).sum())
+            return step, decrease + 0 * norm
+
+        theta = torch.zeros_like(self.sd)
+        if start is not None:
+            theta = torch.where(self.sd > 0, start / self.sd, 0)
+        self.theta = damped_newton(theta, objective, newton_step, max_steps)
+        return self.sd * self.theta
+
+    @torch.no_grad()
+    def draws(self, count: int, seed: int) -> Tensor:
+        """After `fit`: posterior draws of the coefficients less their mode, `count x N x D`.
+
+        Each solves the Newton system for a right-hand side whose covariance is the posterior precision.
+        """
+        tolerance = _DRAW_TOLERANCE * max(1e-3, float((1 - self.preconditioner.shrink).sum()))
+        step, parts = max(1, min(16, _DRAW_VALUES // self.sd.numel())), []
+        for first in range(0, count, step):
+            size, own_seed = min(step, count - first), 2 * (seed * count + first)
+            prior = white_noise((size, *self.sd.shape), own_seed, self.sd)
+            noise = self.pull_back(self.rows.noise(size, own_seed + 1))
+            # Starting from the prior draw leaves only the part that the rows inform to be solved for.
+            informed = noise - self.pull_back(self.rows.product(self.totals(prior)))
+            parts.append(self.sd * (prior + self.solve(informed, tolerance)[0]))
+        return torch.cat(parts)

@@ -1,0 +1,156 @@
+"""The posterior given one block of training rows, by either solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..kernels.structured import low_order_operator, structure_of
+from ..operators import HarnessOperator, Terms, Tree
+from .dense import fit_dense, require_dense_memory
+from .iterative import LocalRows, TableSolver, white_noise
+from .newton import MAX_NEWTON_STEPS
+from .observations import Observations
+from .solvers import use_tables
+
+Prior = Callable[..., MultivariateNormal]
+_EXACT_ROWS = 2000  # up to here "auto" keeps the dense solver, whose variances are exact
+NUM_DRAWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class NodeTable:
+    """Each node's own coefficients, `... x N x D`, with the terms and tree that name them."""
+
+    terms: Terms
+    tree: Tree
+    values: Tensor
+
+    def on(self, tree: Tree) -> Tensor:
+        """The values for the nodes of another tree; zero for those that this one lacks."""
+        found = self.tree.find(tree)
+        return self.values.index_select(-2, found.clamp_min(0)) * (found >= 0)[:, None]
+
+    def evaluate(self, operator: HarnessOperator) -> Tensor:
+        """The function (`... x n`) at the rows of an operator with the same terms."""
+        return operator.design().evaluate(operator.tree.down(self.on(operator.tree)))
+
+    def covariance(self, operator: HarnessOperator, diag: bool) -> Tensor:
+        """If the values are centred draws: their covariance, plus the prior's for nodes that they lack."""
+        draws = self.evaluate(operator)
+        spread = (draws * draws).mean(0) if diag else draws.T @ draws / len(draws)
+        unseen = self.tree.find(operator.tree) < 0
+        if not unseen.any():
+            return spread
+        return spread + operator._with(node_variance=operator.node_variance * unseen[:, None])._entries(diag)
+
+
+class DensePosterior:
+    """Rasmussen and Williams, algorithm 3.2, for any kernel and batch shape."""
+
+    def __init__(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations, max_steps: int) -> None:
+        covariance = prior(*inputs).lazy_covariance_matrix
+        require_dense_memory(covariance.shape, rows.mean.device)
+        self.inputs, self.fit = inputs, fit_dense(covariance.to_dense(), rows, max_steps)
+        self.size = covariance.shape[-1]
+
+    def _joint(self, prior: Prior, inputs: Sequence[Tensor]) -> tuple[MultivariateNormal, Tensor]:
+        """The prior of the block's rows followed by `inputs`, and `K(inputs, block)`."""
+        joined = []
+        for train, test in zip(self.inputs, inputs, strict=True):
+            batch = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2])
+            joined.append(torch.cat([train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)], dim=-2))
+        joint = prior(*joined)
+        return joint, joint.lazy_covariance_matrix[..., self.size :, : self.size].to_dense().double()
+
+    def mean(self, prior: Prior, inputs: Sequence[Tensor]) -> Tensor:
+        joint, cross = self._joint(prior, inputs)
+        return joint.mean[..., self.size :] + (cross @ self.fit.alpha.unsqueeze(-1)).squeeze(-1).to(joint.mean)
+
+    def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
+        joint, cross = self._joint(prior, inputs)
+        half = torch.linalg.solve_triangular(self.fit.factor, self.fit.root.unsqueeze(-1) * cross.mT, upper=False)
+        own = joint.lazy_covariance_matrix[..., self.size :, self.size :]
+        if diag:
+            variance = own.diagonal(dim1=-2, dim2=-1)
+            # Below the prior variance's rounding error the difference means nothing.
+            return (variance - (half * half).sum(-2).to(variance)).maximum(torch.finfo(variance.dtype).eps * variance)
+        return (own.to_dense() - half.mT @ half).to(joint.mean)
+
+    def table(self, prior: Prior) -> NodeTable:
+        """The posterior mean of the coefficients up to order two: the moments of alpha."""
+        operator = low_order_operator(prior(*self.inputs).lazy_covariance_matrix)
+        return NodeTable(operator.terms, operator.tree, self._coefficients(operator, self.fit.alpha))
+
+    @staticmethod
+    def _coefficients(operator: HarnessOperator, alpha: Tensor) -> Tensor:
+        return operator.variances() * operator.tree.up(operator.design().moments(alpha.to(operator.dtype)))
+
+    def draws(self, prior: Prior, count: int, seed: int) -> NodeTable:
+        """Centred posterior draws of those coefficients: prior draws, corrected by Matheron's rule."""
+        covariance, fit = prior(*self.inputs).lazy_covariance_matrix, self.fit
+        operator = low_order_operator(covariance)
+        sd = operator.variances().sqrt()
+        drawn = NodeTable(operator.terms, operator.tree, sd * white_noise((count, *sd.shape), 2 * seed, sd))
+        noise = white_noise((2, count, self.size), 2 * seed + 1, fit.root)
+        latent = drawn.evaluate(operator).double()
+        if (structure := structure_of(covariance)) and structure[0].order > 2:
+            values, vectors = torch.linalg.eigh((covariance.to_dense() - operator.to_dense()).double())
+            latent = latent + (noise[1] * values.clamp_min(0).sqrt()) @ vectors.T
+        alpha = fit.root * torch.cholesky_solve((fit.root * latent + noise[0]).T, fit.factor).T
+        return replace(drawn, values=drawn.values - self._coefficients(operator, alpha))
+
+
+class TablePosterior:
+    """The same posterior as coefficient tables. Its covariance is that of `NUM_DRAWS` posterior draws."""
+
+    def __init__(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations, max_steps: int) -> None:
+        self.inputs, self.rows, self.max_steps = inputs, rows.fixed(), max_steps
+        self._table = self._solve(prior, None)[1]
+        self._draws: NodeTable | None = None
+
+    def _solve(self, prior: Prior, start: Tensor | None) -> tuple[TableSolver, NodeTable]:
+        operator = low_order_operator(prior(*self.inputs).lazy_covariance_matrix)
+        terms, tree = operator.terms, operator.tree
+        solver = TableSolver(LocalRows(operator.design(), self.rows), tree, operator.variances())
+        del operator
+        return solver, NodeTable(terms, tree, solver.fit(self.max_steps, start))
+
+    def _each_batch(self, prior: Prior, inputs: Sequence[Tensor], result: Callable[[Tensor, HarnessOperator], Tensor]) -> Tensor:
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in inputs))
+        parts = []
+        for rows in zip(*(x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in inputs), strict=True):
+            own = prior(*rows)
+            parts.append(result(own.mean, low_order_operator(own.lazy_covariance_matrix, self._table.terms)))
+        return torch.stack(parts).reshape((*batch, *parts[0].shape))
+
+    def mean(self, prior: Prior, inputs: Sequence[Tensor]) -> Tensor:
+        return self._each_batch(prior, inputs, lambda mean, operator: mean + self._table.evaluate(operator))
+
+    def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
+        if self._draws is None:
+            self._draws = self.draws(prior, NUM_DRAWS, 0)
+        draws = self._draws
+        return self._each_batch(prior, inputs, lambda _, operator: draws.covariance(operator, diag))
+
+    def table(self, prior: Prior) -> NodeTable:
+        return self._table
+
+    @torch.no_grad()
+    def draws(self, prior: Prior, count: int, seed: int) -> NodeTable:
+        solver, table = self._solve(prior, self._table.values)
+        return replace(table, values=solver.draws(count, seed))
+
+
+Posterior = DensePosterior | TablePosterior
+
+
+def fit_block(model: Any, prior: Prior, inputs: Sequence[Tensor], rows: Observations, exact_rows: int = _EXACT_ROWS) -> Posterior:
+    """The posterior given `rows`, by the solver that the model names."""
+    solver = getattr(model, "solver", "dense") if rows.mean.dim() == 1 else "dense"
+    iterative = use_tables(prior(*inputs).lazy_covariance_matrix, rows.mean.shape[-1], solver, exact_rows)
+    kind = TablePosterior if iterative else DensePosterior
+    return kind(prior, inputs, rows, getattr(model, "max_newton_steps", MAX_NEWTON_STEPS))

@@ -1,0 +1,166 @@
+"""The sparse functional-ANOVA kernel over the covariates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch.constraints import Positive
+from torch import Tensor
+
+from ..bases import Basis, ColumnBases, CosineBasis, KernelBasis
+from ..operators import HarnessOperator, Terms, Tree, symmetric_sum
+from ..operators.operator import Layout
+from .base import as_dims, as_rows
+from .gated import GatedKernel
+from .structured import StructuredKernel
+
+_START_DECAY = 1.0
+_START_SHARE = 0.25  # each order starts with this share of the variance of the one below
+
+
+class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
+    """`eta_0^2 + sum_{q=1..Q} eta_q^2 e_q((kappa_j tau_jq)^2 k_j)`: every interaction up to order Q.
+
+    `e_q` is the elementary symmetric polynomial over the columns j, and each `k_j` has zero mean on the
+    training rows. NaN is a missing value. A column whose gate is zero is never read.
+
+    Args:
+        num_dims: The number of columns. They are taken to be continuous, and standard normal unless
+            `bounds` is given; `from_data` learns their distribution instead.
+        order: Q.
+        bounds: Take the columns to be uniform on `(low, high)`.
+        basis: The functions of a continuous column; `CosineBasis(6)` by default.
+        interaction_functions: Keep only this many of each column's smoothest functions (and three times as
+            many of a category's commonest levels) in interactions, with a decay of their own. Much faster.
+        **options: `order_specific=False` fixes tau at one. Also `kappa_prior`, `tau_prior`, `eta_prior`,
+            the three `*_constraint`s, `batch_shape` and `active_dims`.
+
+    Example:
+        >>> x = torch.rand(50, 3)
+        >>> kernel = FunctionalAnovaKernel.from_data(x, order=2)
+        >>> kernel.kappa = torch.tensor([0.9, 0.5, 0.0])
+        >>> kernel(x).shape
+        torch.Size([50, 50])
+    """
+
+    def __init__(
+        self,
+        num_dims: int,
+        order: int = 2,
+        *,
+        bounds: tuple[float, float] | None = None,
+        basis: Basis | None = None,
+        interaction_functions: int | None = None,
+        **options: Any,
+    ) -> None:
+        if num_dims < 0:
+            raise ValueError(f"num_dims must not be negative, got {num_dims}.")
+        if basis is not None and not isinstance(basis, Basis):
+            raise TypeError(f"basis must be a Basis, got {type(basis).__name__}. Wrap a kernel in KernelBasis.")
+        if interaction_functions is not None and (interaction_functions < 1 or isinstance(basis, KernelBasis)):
+            raise ValueError(
+                "interaction_functions must be at least 1, or None (as it must be with a KernelBasis), "
+                f"got {interaction_functions}."
+            )
+        super().__init__(num_dims, order, **options)
+        self.num_dims, self.interaction_functions = num_dims, interaction_functions
+        self.bases = ColumnBases.for_reference(num_dims, bounds, basis or CosineBasis())
+        self._add_hyperparameter("decay", (num_dims, 1 if interaction_functions is None else 2), Positive(), None)
+        self._start_at("decay", _START_DECAY)
+        self.raw_decay.requires_grad_(not isinstance(basis, KernelBasis))
+        sizes = [max(1, math.comb(num_dims, q)) * self._start_weight**q for q in range(1, self.order + 1)]
+        self._start_at("eta", torch.tensor([1.0] + [_START_SHARE**q / size for q, size in enumerate(sizes)]).sqrt())
+
+    @classmethod
+    def from_data(cls, x: Tensor, order: int = 2, *, categorical_dims: Sequence[int] = (), **options: Any) -> Self:
+        """A kernel whose bases are centred on the rows `x` (`n x d`), with their dtype and device.
+
+        Args:
+            x: The model's training inputs, before `active_dims` is applied.
+            order: The highest order of interaction.
+            categorical_dims: The columns of `x` that hold category codes. Binary ones need no mention.
+            **options: As for the constructor.
+        """
+        x = as_rows(x, "x")
+        active = options.get("active_dims")
+        dims = list(range(x.shape[1])) if active is None else as_dims(active, x.shape[1], "active_dims")
+        categorical = as_dims(categorical_dims, x.shape[1], "categorical_dims")
+        if active is not None:
+            options["active_dims"] = dims
+        with torch.device(x.device):
+            kernel = cls(len(dims), order, **options).to(x)
+        kernel.bases = ColumnBases(x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis)
+        return kernel
+
+    @property
+    def decay(self) -> Tensor:
+        """The rate at which variance falls along each column's basis; large means linear.
+
+        `... x p x 1`, or `... x p x 2` with `interaction_functions`: main effects, then interactions.
+        """
+        return self._constrained("decay")
+
+    @decay.setter
+    def decay(self, value: Tensor | float) -> None:
+        self._set_constrained("decay", value)
+
+    def _function_variances(self) -> list[tuple[Tensor, Tensor]]:
+        """For each order from one up: every function's variance (`... x F`), and which are open (`F`)."""
+        bases, weights, decay = self.bases, self._weights(), self.decay
+        result = []
+        for q in range(self.order):
+            kept = bases.interacting(self.interaction_functions if q else None)
+            weight = weights[..., bases.column, q]
+            is_open = (weight != 0).reshape(weight.shape[:-1].numel(), -1).any(0) if weight.numel() else kept
+            result.append((weight * bases.variances(decay[..., -1 if q else 0], kept), is_open & kept))
+        return result
+
+    def _orders(self, x1: Tensor, x2: Tensor, diag: bool) -> list[Tensor]:
+        """`eta_q^2 e_q` for each order from zero up."""
+        variances = self._function_variances()
+        functions = torch.stack([is_open for _, is_open in variances]).any(0).nonzero()[:, 0]
+        left = self.bases(x1, functions)
+        right = left if x2 is x1 else self.bases(x2, functions)
+        scales = (self.eta**2).unsqueeze(-2) if diag else (self.eta**2)[..., None, None, :]
+        result = [scales[..., 0]]
+        for q, (variance, is_open) in enumerate(variances, start=1):
+            used = is_open[functions].nonzero()[:, 0]
+            a = left if len(used) == len(functions) else left.index_select(-1, used)
+            b = a if right is left else right.index_select(-1, used)
+            total = symmetric_sum(q, a, b, variance[..., is_open], self.bases.column[is_open], diag)
+            result.append(scales[..., q] * total)
+        return result
+
+    def _is_stock(self) -> bool:
+        return type(self).forward is FunctionalAnovaKernel.forward
+
+    def _terms(self) -> Terms:
+        with torch.no_grad():
+            masks = [is_open for _, is_open in self._function_variances()[:2]]
+        paired = masks[1] if self.order > 1 else torch.zeros_like(masks[0])
+        functions = (masks[0] | paired).nonzero()[:, 0]
+        return Terms(functions, self.bases.column[functions], paired[functions].nonzero()[:, 0])
+
+    def _operator(self, x1: Tensor, x2: Tensor, terms: Terms | None = None) -> HarnessOperator:
+        self._check_call(x1, self.num_dims, False)
+        terms = terms or self._terms()
+        variances = [variance[terms.functions] for variance, _ in self._function_variances()[:2]]
+        left = self.bases(x1, terms.functions)
+        right = left if x2 is x1 else self.bases(x2, terms.functions)
+        nodes = [torch.zeros(len(x), 1, dtype=torch.long, device=x.device) for x in (x1, x2)]
+        scales = torch.cat([self.eta**2, self.eta.new_zeros(1)])[None, :3]
+        layout = Layout(terms, Tree.root(x1.device))
+        main, pair = variances[0][None], variances[-1][None, terms.paired]
+        return HarnessOperator(left, right, nodes[0], nodes[1], main, pair, scales, layout=layout)
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | HarnessOperator:
+        """The covariance of rows `... x n1 x p` and `... x n2 x p`; an operator where that is cheaper."""
+        self._check_call(x1, self.num_dims, last_dim_is_batch)
+        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2, num_nodes=1)
+        if operator is not None:
+            return operator
+        first, *rest = self._orders(x1, x2, diag)
+        return sum(rest, first)

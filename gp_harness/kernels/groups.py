@@ -1,0 +1,161 @@
+"""The hierarchical-group kernel."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._state import adopt_shapes
+from ..operators import Tree
+from ..operators.symmetric import from_power_sums
+from ..operators.tree import CODE_LIMIT
+from .base import as_dims, as_rows
+from .gated import GatedKernel
+
+_START_VARIANCE = 0.25  # of a group's departure, against one for what all groups share
+
+
+class _Nodes(torch.nn.Module):
+    """Holds the known nodes outside the kernel, whose own buffers GPyTorch treats as batched."""
+
+    parent: Tensor
+    code: Tensor
+    depth: Tensor
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__()
+        for name in ("parent", "code", "depth"):
+            self.register_buffer(name, getattr(tree, name).clone())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        adopt_shapes(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _check_codes(codes: Tensor) -> None:
+    values = codes.detach().nan_to_num(nan=0.0)
+    # From 2 / eps up, a floating-point number no longer tells neighbouring integers apart.
+    limit = min(CODE_LIMIT, 2 / torch.finfo(values.dtype).eps) if values.is_floating_point() else CODE_LIMIT
+    if not ((values == values.round()) & (values.abs() < limit)).all():
+        fractional = values[values != values.round()]
+        if len(fractional) == 0:
+            raise ValueError(
+                f"Group codes must be smaller than {limit:,.0f} in {values.dtype}, got {values.abs().max():,.0f}. "
+                "Number the groups 0, 1, 2, ..."
+            )
+        raise ValueError(
+            f"Group codes must be whole numbers, got {float(fractional[0]):.6g}. The usual causes are learned "
+            "inducing points (pass learn_inducing_locations=False, or mask the group columns' gradient) and "
+            "input normalisation (leave the group columns out of it, as with Normalize(d, indices=...)). "
+            "Otherwise check which columns group_dims or active_dims name."
+        )
+
+
+class HierarchicalGroupKernel(GatedKernel):
+    """`eta_0^2 + sum_q eta_q^2 e_q((kappa_g tau_gq)^2 z_g z'_g)` over the indicators of nested groups g.
+
+    The input has one column of whole-number codes per level, outermost first. A group is named by its
+    whole path. One not seen in training shares what its known ancestors share, and adds the largest
+    variance of its level. NaN ends a path: the row belongs to the group above and to none below.
+
+    Args:
+        num_groups: How many groups each level has under every parent, coded from 0; `from_data` keeps only
+            the paths that occur instead.
+        order: The highest order of interaction between levels; by default, the number of levels.
+        **options: As for `FunctionalAnovaKernel`: `order_specific`, the priors and constraints,
+            `batch_shape` and `active_dims`.
+
+    Example:
+        >>> kernel = HierarchicalGroupKernel.from_data(torch.tensor([[0, 0], [0, 1], [1, 0]]))
+        >>> kernel.paths
+        [(0,), (1,), (0, 0), (0, 1), (1, 0)]
+    """
+
+    def __init__(self, num_groups: int | Sequence[int], order: int | None = None, **options: Any) -> None:
+        sizes = [num_groups] if isinstance(num_groups, int) else list(num_groups)
+        if not sizes or min(sizes) < 1:
+            raise ValueError(f"num_groups must list at least one level of at least one group, got {num_groups}.")
+        paths = torch.cartesian_prod(*(torch.arange(size) for size in sizes)).reshape(-1, len(sizes))
+        tree, _ = Tree.root(paths.device).locate(paths)
+        super().__init__(len(tree) - 1, len(sizes) if order is None else order, **options)
+        self.num_levels = len(sizes)
+        self.nodes = _Nodes(tree)
+        counts = [max(1, math.comb(len(sizes), q)) * self._start_weight**q for q in range(self.order + 1)]
+        self._start_at("eta", torch.tensor([_START_VARIANCE**q / count for q, count in enumerate(counts)]).sqrt())
+
+    @classmethod
+    def from_data(cls, codes: Tensor, order: int | None = None, **options: Any) -> Self:
+        """A kernel with a parameter for each path in `codes` (`n x levels`, before `active_dims`)."""
+        like = as_rows(codes, "codes")
+        codes = codes.detach().reshape(like.shape)
+        if options.get("active_dims") is not None:
+            options["active_dims"] = as_dims(options["active_dims"], codes.shape[1], "active_dims")
+            codes = codes[:, options["active_dims"]]
+        _check_codes(codes)
+        with torch.device(like.device):
+            kernel = cls([1] * codes.shape[1], order, **options).to(like)
+        tree, _ = Tree.root(codes.device).locate(codes)
+        kernel.nodes = _Nodes(tree)
+        first = tree.parent.new_zeros(len(tree) - 1)
+        kernel.raw_kappa.data = kernel.raw_kappa.data.index_select(-1, first)
+        if kernel.order_specific:
+            kernel.raw_tau.data = kernel.raw_tau.data.index_select(-2, first)
+        return kernel
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "raw_eta")
+        if saved is not None and saved.shape == self.raw_eta.shape:  # else let the size mismatch be reported
+            adopt_shapes(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    @property
+    def _tree(self) -> Tree:
+        return Tree(self.nodes.parent, self.nodes.code, self.nodes.depth)
+
+    @property
+    def paths(self) -> list[tuple[int, ...]]:
+        """The known groups, in the order of `kappa` and `tau`: level by level, and sorted within each."""
+        paths: list[tuple[int, ...]] = [()]
+        for parent, code in zip(self.nodes.parent[1:].tolist(), self.nodes.code[1:].tolist(), strict=True):
+            paths.append((*paths[parent], code))
+        return paths[1:]
+
+    def _locate(self, codes1: Tensor, codes2: Tensor) -> tuple[Tree, Tensor, Tensor]:
+        """One tree that holds the paths of both inputs, and their nodes in it."""
+        self._check_call(codes1, self.num_levels, False)
+        _check_codes(codes1)
+        tree, left = self._tree.locate(codes1)
+        if codes2 is codes1:
+            return tree, left, left
+        _check_codes(codes2)
+        tree, right = tree.locate(codes2)
+        return tree, left, right
+
+    def _node_variances(self, tree: Tree) -> Tensor:
+        """What each node of `tree` adds to the covariance of two rows that share it, `... x N`."""
+        known = self._weights()
+        depth, unseen = self.nodes.depth[1:], tree.depth[len(self.nodes.depth) :]
+        weights = torch.nn.functional.pad(known, (0, 0, 1, 0))  # the root has no indicator
+        if len(unseen):
+            levels = torch.arange(1, self.num_levels + 1, device=depth.device)
+            at_level = torch.nn.functional.pad(depth == levels[:, None], (1, 0))
+            largest = (weights.unsqueeze(-3) * at_level[..., None]).amax(-2)
+            weights = torch.cat([weights, largest[..., unseen - 1, :]], dim=-2)
+        # e_q over a path less e_q over its parent's is the node's weight times e_(q-1) over the parent's.
+        above = [tree.down(weights**s)[..., tree.parent, :] for s in range(1, self.order)]
+        scales = self.eta**2
+        variance = scales[..., :1] * (tree.depth == 0) + scales[..., 1:2] * weights[..., 0]
+        for q in range(2, self.order + 1):
+            rest = from_power_sums([sums[..., q - 1] for sums in above[: q - 1]]).clamp_min(0) * (tree.depth >= q)
+            variance = variance + scales[..., q : q + 1] * weights[..., q - 1] * rest
+        return variance
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        """The covariance of codes `... x n1 x levels` and `... x n2 x levels`."""
+        self._check_call(x1, self.num_levels, last_dim_is_batch)
+        tree, left, right = self._locate(x1, x2)
+        return tree.gram(self._node_variances(tree), left, right, diag).contiguous()
