@@ -1,0 +1,108 @@
+"""A column as its distinct, cleaned values, whatever dtype it arrived in."""
+
+import datetime as dt
+import decimal
+import enum
+import numbers
+import uuid
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .text import MISSING, clean_text
+
+__all__ = ["Cells", "Value", "clean_value", "is_categorical", "plain_numbers"]
+
+Value: TypeAlias = bool | int | float | str | dt.datetime | None
+_DAY = np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Row i holds ``values[codes[i]]``. Missing is None, which is always the last value."""
+
+    values: list[Value]
+    codes: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def read(cls, series: pd.Series, name: Hashable, counts: np.ndarray | None = None) -> "Cells":
+        """Factorize `series`, whose rows stand for `counts` rows each."""
+        try:
+            codes, uniques = pd.factorize(series)
+        except (TypeError, NotImplementedError):  # Unhashable cells: cleaning names the culprit.
+            codes, uniques = pd.factorize(pd.Series([clean_value(v, name) for v in series], dtype=object))
+        single = getattr(series.dtype, "numpy_dtype", series.dtype) == np.float32
+        raw = list(np.asarray(uniques, dtype=np.float32)) if single else uniques.tolist()
+        values = [*(clean_value(value, name) for value in raw), None]
+        codes = np.where(codes < 0, len(values) - 1, codes)
+        return cls(values, codes, np.bincount(codes, weights=counts, minlength=len(values)))
+
+    def present(self) -> list[tuple[Any, float]]:
+        """The values that occur and are not missing, with their counts."""
+        pairs = zip(self.values, self.counts.tolist(), strict=True)
+        return [(value, count) for value, count in pairs if value is not None and count > 0]
+
+    def missing_rows(self) -> np.ndarray:
+        return np.array([value is None for value in self.values])[self.codes]
+
+
+def clean_value(value: Any, name: Hashable) -> Value:
+    """Reduce one cell to a built-in type. Durations become days, and zoned times UTC."""
+    if isinstance(value, str | bytes):
+        text = clean_text(value)
+        return None if text.lower() in MISSING else text
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return None if pd.isna(value) else pd.Timedelta(value) / pd.Timedelta(days=1)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | numbers.Real | decimal.Decimal):
+        number = float(str(value)) if isinstance(value, np.float32) else float(value)
+        return None if number != number else number
+    if isinstance(value, pd.Period):
+        value = value.start_time
+    if isinstance(value, np.datetime64):
+        return None if np.isnat(value) else clean_value(pd.Timestamp(value), name)
+    if isinstance(value, dt.datetime):
+        value = value.astimezone(dt.UTC) if value.tzinfo else value
+        return dt.datetime.combine(value.date(), value.time())
+    if isinstance(value, dt.date):
+        return dt.datetime.combine(value, dt.time())
+    if isinstance(value, dt.time | pd.Interval | uuid.UUID | enum.Enum):
+        return str(value)
+    if isinstance(value, numbers.Complex):
+        raise ValueError(f"Complex data not supported: column {name!r} holds {value!r}.")
+    raise TypeError(
+        f"Column {name!r} holds a {type(value).__name__} ({value!r:.60}), but each cell of the argument "
+        "must be a string, a number or a date. Unpack the column or drop it."
+    )
+
+
+def is_categorical(series: pd.Series) -> bool:
+    """Whether the dtype declares a category, in pandas' or Arrow's way."""
+    dtype = series.dtype
+    return isinstance(dtype, pd.CategoricalDtype) or (
+        isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary")
+    )
+
+
+def plain_numbers(series: pd.Series) -> np.ndarray | None:
+    """The column as float64 if it needs no parsing, else None. The result may be the caller's memory."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype):
+        if dtype.kind in "iuf":
+            return series.to_numpy(dtype=np.float64)
+        if dtype.kind == "m":
+            return series.to_numpy() / _DAY
+        if dtype.kind != "O" or pd.api.types.infer_dtype(series) not in ("floating", "mixed-integer-float"):
+            return None
+    elif dtype.kind not in "iuf" or is_categorical(series):
+        return None
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -1,0 +1,160 @@
+"""How one column is read, and the conversion of its values to numbers and back."""
+
+import datetime as dt
+import math
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .cells import Cells, Value, plain_numbers
+from .dates import day_order, parse_date, plain_days, resolve_date, to_days
+from .levels import UNSEEN, Vocabulary, label_of
+from .numerals import NO_RESULT, decimal_mark, parse_numeral, resolve_numeral
+
+__all__ = ["LARGEST", "Column", "Surprise"]
+
+LARGEST = 1e15  # Encoded values stay within this, so that even their squares are finite in float32.
+
+Surprise = tuple[str, int]  # A description of a value that training did not prepare for, and its rows.
+
+
+@dataclass(frozen=True)
+class Column:
+    """One input column.
+
+    `kind` is "numeric", "date", "category", "group" or "ignore", and `reason` says why. Numbers and
+    dates (days since 1970) are encoded as ``(value - shift) / scale``.
+    """
+
+    name: Hashable
+    position: int
+    kind: str
+    reason: str = ""
+    missing: float = 0.0  # The share of training rows.
+    convention: str | None = None  # The decimal mark, or the order of day and month, in text.
+    unit: str = ""
+    lenient: bool = False  # The kind was forced, so text that does not fit it is missing.
+    shift: float = 0.0
+    scale: float = 1.0
+    vocabulary: Vocabulary | None = None
+
+    @property
+    def levels(self) -> list[str]:
+        """Display labels by code; empty unless this is a category or a group."""
+        return [] if self.vocabulary is None else self.vocabulary.levels
+
+    def encode(self, series: pd.Series) -> tuple[np.ndarray, list[Surprise]]:
+        """The column as float64, and the values in it that deserve a warning."""
+        if self.vocabulary is not None:
+            return self._codes(Cells.read(series, self.name), self.vocabulary)
+        surprises: list[Surprise] = []
+        numbers = plain_days(series) if self.kind == "date" else plain_numbers(series)
+        if numbers is None:
+            cells = Cells.read(series, self.name)
+            distinct, surprises = self.parse(cells)
+            numbers = distinct[cells.codes]
+        if (self.shift, self.scale) != (0.0, 1.0):
+            with np.errstate(over="ignore"):
+                numbers = (numbers - self.shift) / self.scale
+        return np.clip(numbers, -LARGEST, LARGEST), surprises
+
+    def decode(self, numbers: ArrayLike) -> np.ndarray:
+        """Encoded numbers as floats, datetime64 or labels (None for missing and unseen), in their shape."""
+        values = np.asarray(numbers, dtype=np.float64)
+        if self.vocabulary is not None:
+            labels = np.array([*self.levels, None], dtype=object)
+            known = (values > -0.5) & (values < len(labels) - 1.5)
+            return labels[np.where(known, np.rint(values), -1).astype(np.int64)]
+        values = values * self.scale + self.shift
+        if self.kind != "date":
+            return values
+        known = np.abs(values) < 1e8
+        milliseconds = np.rint(np.where(known, values, 0) * 86_400e3).astype(np.int64)
+        return np.where(known, milliseconds.astype("datetime64[ms]"), np.datetime64("NaT", "ms"))
+
+    def parse(self, cells: Cells) -> tuple[np.ndarray, list[Surprise]]:
+        """Each distinct value of a numeric or date column in its own units, before shift and scale."""
+        read = self._dates if self.kind == "date" else self._numbers
+        parsed, surprises = read(cells.values), []
+        for i in (i for i, number in enumerate(parsed) if number is None):
+            value, parsed[i] = cells.values[i], math.nan
+            if value is None or (isinstance(value, str) and value.lower() in NO_RESULT):
+                continue
+            if not (self.lenient and isinstance(value, str)):
+                raise ValueError(self._unreadable(value))
+            surprises.append((f"{value!r} is unreadable, taken as missing", int(cells.counts[i])))
+        return np.array(parsed, dtype=np.float64), surprises
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Column":
+        vocabulary = state["vocabulary"]
+        return cls(**{**state, "vocabulary": None if vocabulary is None else Vocabulary(**vocabulary)})
+
+    def _numbers(self, values: list[Value]) -> list[float | None]:
+        numerals = {
+            value: numeral
+            for value in values
+            if isinstance(value, str) and (numeral := parse_numeral(value))
+            if numeral.unit in ("", self.unit)
+        }
+        if self.convention is None and decimal_mark(numerals.items(), self.name) == ",":
+            # Other rows may not decide a value, but beside "1,5" the text "1.234" is not safe to read.
+            for text, numeral in numerals.items():
+                if numeral.point is not None and numeral.point != numeral.comma and "." in text:
+                    raise ValueError(
+                        f"Column {self.name!r} holds {text!r} among decimal commas. Convert it to numbers "
+                        "first, e.g. with read_csv's decimal=',' and thousands='.'."
+                    )
+        known = {text: resolve_numeral(text, n, self.convention, self.name) for text, n in numerals.items()}
+        return [
+            known.get(v) if isinstance(v, str) else float(v) if isinstance(v, int | float) else None
+            for v in values
+        ]
+
+    def _dates(self, values: list[Value]) -> list[float | None]:
+        texts = {v: label_of(v) for v in values if isinstance(v, str | int | float)}
+        dates = {text: date for text in texts.values() if (date := parse_date(text))}
+        if self.convention is None:
+            day_order(dates.items(), self.name)
+        known = {text: resolve_date(text, date, self.convention, self.name) for text, date in dates.items()}
+        return [
+            None if v is None else to_days(v) if isinstance(v, dt.datetime) else known.get(texts[v])
+            for v in values
+        ]
+
+    def _unreadable(self, value: Value) -> str:
+        start = f"Column {self.name!r} is read as {self.kind}, but holds {value!r:.60}."
+        if isinstance(value, str):
+            return (
+                f"{start} Correct or blank such values, or fit with "
+                f"column_kinds={{{self.name!r}: {self.kind!r}}} to take them as missing."
+            )
+        if self.kind == "date":
+            return (
+                f"{start} Convert day counts with pd.to_datetime(..., unit='D', origin=...): the origin is "
+                "'1899-12-30' for Excel and '1960-01-01' for SAS and Stata."
+            )
+        return f"{start} Convert the column to numbers; a spreadsheet may have turned some into dates."
+
+    def _codes(self, cells: Cells, vocabulary: Vocabulary) -> tuple[np.ndarray, list[Surprise]]:
+        codes = np.full(len(cells.values), np.nan)
+        surprises = []
+        for i, value in enumerate(cells.values):
+            code = None if value is None else vocabulary.code(value, self.name)
+            # By default pandas reads "None" as missing, so the training table may have lost it that way.
+            if code is None or (code == UNSEEN and value == "None" and self.missing):
+                continue
+            codes[i] = code
+            if code == UNSEEN:
+                surprises.append((repr(label_of(value)), int(cells.counts[i])))
+        if cells.counts[-1] and not self.missing and "None" in vocabulary.labels:
+            hint = "missing values, which may be the level 'None' read without keep_default_na=False"
+            surprises.append((hint, int(cells.counts[-1])))
+        return codes[cells.codes], surprises

@@ -1,0 +1,188 @@
+"""Decide from a column's training values how it is to be read."""
+
+import datetime as dt
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .cells import Cells, is_categorical, plain_numbers
+from .column import Column
+from .dates import day_order, parse_date, plain_days
+from .identifiers import is_id_name, is_identifier
+from .levels import MAX_LEVELS, Vocabulary, level_key
+from .numerals import NO_RESULT, decimal_mark, parse_numeral
+
+__all__ = ["KINDS", "infer_column"]
+
+KINDS = ("numeric", "numeric:.", "numeric:,", "category", "date", "date:dmy", "date:mdy", "ignore")
+
+_FEW = 12  # Up to this many distinct whole numbers mixed with words are the grades of a scale.
+_LEADING_ZERO = re.compile(r"0\d+(?:\.\d+)?")
+_CODE = re.compile(r"[A-Za-z]{1,3}[-_ ]?\d[\w.-]*|\d{4}[A-Za-z]")  # V45, E11.9, 0001F
+_FORCED = "set by column_kinds"
+
+
+def infer_column(
+    column: Column, series: pd.Series, forced: str | None, totals: pd.Series | None = None
+) -> Column:
+    """Complete `column`, which has its name and position. `totals` counts raw values beyond `series`."""
+    kind, _, convention = (forced or "").partition(":")
+    column = replace(column, reason=_FORCED if forced and kind != "group" else "")
+    if kind == "ignore":
+        return replace(column, kind="ignore")
+    if kind in ("numeric", "date"):
+        column = replace(column, kind=kind, convention=convention or None, lenient=True)
+    if totals is None and kind in ("", "date") and (days := plain_days(series)) is not None:
+        return _quantity(replace(column, kind="date"), days)
+    numbers = plain_numbers(series) if totals is None and kind in ("", "numeric") else None
+    if numbers is not None and (forced or not _are_ids(column, numbers)):
+        return _quantity(replace(column, kind="numeric"), numbers)
+    cells = _cells(column, series, totals)
+    if not kind and is_categorical(series):
+        column = replace(column, kind="category", reason="categorical dtype")
+    elif not kind:
+        column = _guess(column, cells)
+    elif kind in ("category", "group"):
+        column = replace(column, kind=kind)
+    if column.kind in ("category", "group"):
+        return _category(column, cells, bool(forced))
+    column = _conventions(column, cells)
+    numbers, unreadable = column.parse(cells)
+    if unreadable and np.isnan(numbers).all():
+        raise ValueError(
+            f"column_kinds makes {column.name!r} {kind}, but none of its values can be read that way "
+            f"({unreadable[0][0].split(' is unreadable')[0]}). Convert the column, or make it a 'category'."
+        )
+    if not forced and column.kind == "numeric" and _are_ids(column, numbers):
+        return _category(replace(column, kind="category", reason="named as an id"), cells, False)
+    if unreadable:
+        rows = sum(count for _, count in unreadable)
+        column = replace(column, reason=f"{_FORCED}; unreadable text in {rows} rows taken as missing")
+    return _quantity(column, numbers, cells.counts)
+
+
+def _cells(column: Column, series: pd.Series, totals: pd.Series | None) -> Cells:
+    if totals is None:
+        return Cells.read(series, column.name)
+    # value_counts() drops missing values by default, and the totals may lag behind the sample.
+    totals = totals[totals.to_numpy() > 0]
+    values = pd.Series([*totals.index, *series[~series.isin(totals.index)]], dtype=object)
+    counts = np.ones(len(values))
+    counts[: len(totals)] = totals.to_numpy(dtype=np.float64)
+    return Cells.read(values, column.name, counts)
+
+
+def _are_ids(column: Column, numbers: np.ndarray) -> bool:
+    if not is_id_name(column.name):
+        return False
+    known = numbers[~np.isnan(numbers)]
+    return bool(np.isfinite(known).all() and (known == np.rint(known)).all())
+
+
+def _guess(column: Column, cells: Cells) -> Column:
+    """Choose among numeric, date and category, or refuse a column that could as well be two of them."""
+    present = cells.present()
+    values = [value for value, _ in present]
+    texts = [value for value in values if isinstance(value, str)]
+    category = replace(column, kind="category")
+    if all(isinstance(v, bool) or (isinstance(v, str) and v.lower() in ("true", "false")) for v in values):
+        return category
+
+    numerals = {text: numeral for text in texts if (numeral := parse_numeral(text))}
+    words = [text for text in texts if text not in numerals and text.lower() not in NO_RESULT]
+    dates = {text: date for text in words if (date := parse_date(text))}
+    others = [text for text in words if text not in dates]
+    n_dates = len(dates) + sum(isinstance(value, dt.datetime) for value in values)
+    numbers = [value for value in values if isinstance(value, int | float)]
+    numbers += [n.point or n.comma or 0.0 for n in numerals.values() if not n.bounded]
+    if n_dates > len(others) + len(numbers):
+        if others and dates and all(date.month_only for date in dates.values()):
+            return category  # Financial years: 2011-12, 2012-13.
+        return replace(column, kind="date")
+    if not numbers:
+        return category
+    if any(_LEADING_ZERO.fullmatch(text) for text in numerals):
+        return replace(category, reason="codes with leading zeros")
+
+    distinct = set(numbers)
+    rows = sum(count for _, count in present)
+    measured = len(distinct) > min(_FEW, max(rows / 2, 3)) or sum(n % 1 != 0 for n in distinct) > 3
+    units = {numeral.unit for numeral in numerals.values()}
+    if not others and not n_dates:
+        if units <= {""}:
+            return replace(column, kind="numeric") if measured or "None" not in texts else category
+        # A single letter is more often part of a code (ward 4A) than a unit.
+        if len(units) == 1 and (measured or units == {"%"}) and not re.fullmatch("[a-f]", min(units)):
+            return replace(column, kind="numeric")
+    odd = [*words, *(value for value in values if isinstance(value, dt.datetime))]
+    odd += [text for text, numeral in numerals.items() if numeral.unit]
+    codes = sum(bool(_CODE.fullmatch(str(value))) for value in odd)
+    lettered = "" not in units and all(len(unit) == 1 for unit in units) and bool(units)
+    if not measured or 2 * codes > len(odd) or len(words) > len(distinct) or lettered:
+        return category
+    raise ValueError(
+        f"Column {column.name!r} holds numbers, but also values such as {min(map(str, odd))!r}. Correct "
+        f"those, or pass column_kinds={{{column.name!r}: 'numeric'}} to take them as missing, or "
+        "'category' if the column holds codes."
+    )
+
+
+def _conventions(column: Column, cells: Cells) -> Column:
+    """Fix the decimal mark and unit, or the order of day and month, for all later tables."""
+    texts = [value for value, _ in cells.present() if isinstance(value, str)]
+    if column.kind == "date":
+        dates = ((text, date) for text in texts if (date := parse_date(text)))
+        return replace(column, convention=column.convention or day_order(dates, column.name))
+    numerals = {text: numeral for text in texts if (numeral := parse_numeral(text))}
+    units = {numeral.unit for numeral in numerals.values()}
+    mark = column.convention or decimal_mark(numerals.items(), column.name)
+    return replace(column, convention=mark, unit=units.pop() if len(units) == 1 else "")
+
+
+def _category(column: Column, cells: Cells, forced: bool) -> Column:
+    present = cells.present()
+    rows, total = sum(count for _, count in present), float(cells.counts.sum())
+    column = replace(column, missing=1 - rows / total)
+    if column.kind == "category":
+        distinct = len({level_key(value) for value, _ in present})
+        if reason := _uninformative(distinct, column.missing):
+            return replace(column, kind="ignore", reason=reason)
+        declared = column.reason == "categorical dtype"
+        if not forced and is_identifier(None if declared else column.name, distinct, rows):
+            return replace(column, kind="ignore", reason="looks like an identifier or free text")
+    damaged = [value for value, _ in present if isinstance(value, str) and "\ufffd" in value]
+    if damaged and not forced:
+        raise ValueError(
+            f"Column {column.name!r} holds {min(damaged)!r}, in which letters were lost to a wrong encoding. "
+            "Read the file again with the right one (often encoding='cp1252'), or accept the text with "
+            f"column_kinds={{{column.name!r}: 'category'}}."
+        )
+    return replace(
+        column, vocabulary=Vocabulary.learn(present, None if column.kind == "group" else MAX_LEVELS)
+    )
+
+
+def _uninformative(distinct: int, missing: float) -> str:
+    return "all missing" if distinct == 0 else "constant" if distinct == 1 and not missing else ""
+
+
+def _quantity(column: Column, numbers: np.ndarray, counts: np.ndarray | None = None) -> Column:
+    """Drop a column that never varies, and rescale one that float32 could not hold."""
+    absent = np.isnan(numbers)
+    column = replace(column, missing=float(np.average(absent, weights=counts)))
+    ordered = np.sort(numbers[~absent])
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+    if reason := _uninformative(len(distinct), column.missing):
+        return replace(column, kind="ignore", reason=reason)
+    finite = distinct[np.isfinite(distinct)]
+    if not len(finite):
+        return column
+    # Quartiles of the distinct values, which neither outliers nor a heap of zeros can move.
+    low, centre, high = (
+        float(finite[i]) for i in (len(finite) // 4, (len(finite) - 1) // 2, -1 - len(finite) // 4)
+    )
+    spread = (high / 2 - low / 2) or abs(centre) or 1.0
+    shift = centre if abs(centre) > min(1e4 * spread, 2.0**24) else 0.0
+    return replace(column, shift=shift, scale=1.0 if 1e-9 <= spread <= 1e9 else spread)
