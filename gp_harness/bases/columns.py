@@ -35,6 +35,7 @@ class ColumnBases(gpytorch.Module):
     level: Tensor
     share: Tensor
     scale: Tensor
+    profile: Tensor  # F fixed factors on the main-effect variances; ones unless a trainer sets them
 
     def __init__(self, x: Tensor, categorical: Collection[int], basis: Basis) -> None:
         super().__init__()
@@ -46,6 +47,7 @@ class ColumnBases(gpytorch.Module):
         self.basis = basis.to(x)
         for name, value in column_statistics(x, categorical, basis).items():
             self.register_buffer(name, value.to(x.dtype) if value.is_floating_point() else value)
+        self.register_buffer("profile", torch.ones_like(self.scale))
 
     @classmethod
     def for_reference(cls, p: int, bounds: tuple[float, float] | None, basis: Basis) -> "ColumnBases":

@@ -16,6 +16,7 @@ from .observations import Observations
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-14}  # nats
 _FORCING = 0.03  # a Newton step is solved until this share of its square residual is left
+_STALE_DECREASE = 200.0  # nats; after a larger step the preconditioner is made anew
 _DRAW_TOLERANCE = 1e-3  # a draw's square residual, for each of the model's degrees of freedom
 _DRAW_VALUES = 2**21  # table entries solved for at once
 
@@ -107,7 +108,7 @@ class TableSolver:
 
         def newton_step(theta: Tensor) -> tuple[Tensor, float] | None:
             nonlocal decrease
-            if decrease > self.sd.shape[0] * 20:  # W has moved much, or this is the first step
+            if decrease > _STALE_DECREASE:  # W has moved much, or this is the first step
                 self.preconditioner = TreeSolver(self.tree, self.sd, self.rows.diagonal())
             gradient = self.pull_back(self.rows.gradient()) - theta
             self.correction = self.preconditioner(gradient)
@@ -116,7 +117,7 @@ class TableSolver:
                 return None
             step, _ = self.solve(gradient, max(_FORCING * norm, self.tolerance))
             decrease = float((gradient * step).sum())
-            return step, decrease + 0 * norm
+            return step, decrease
 
         theta = torch.zeros_like(self.sd)
         if start is not None:
@@ -130,7 +131,7 @@ class TableSolver:
 
         Each solves the Newton system for a right-hand side whose covariance is the posterior precision.
         """
-        tolerance = _DRAW_TOLERANCE * max(1e-3, float((1 - self.preconditioner.shrink).sum()))
+        tolerance = _DRAW_TOLERANCE * max(1e-3, float(self.preconditioner.freedom().sum()))
         step, parts = max(1, min(16, _DRAW_VALUES // self.sd.numel())), []
         for first in range(0, count, step):
             size, own_seed = min(step, count - first), 2 * (seed * count + first)

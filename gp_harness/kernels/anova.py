@@ -113,7 +113,8 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             kept = bases.interacting(self.interaction_functions if q else None)
             weight = weights[..., bases.column, q]
             is_open = (weight != 0).reshape(weight.shape[:-1].numel(), -1).any(0) if weight.numel() else kept
-            result.append((weight * bases.variances(decay[..., -1 if q else 0], kept), is_open & kept))
+            within = bases.variances(decay[..., -1], kept) if q else bases.variances(decay[..., 0], kept) * bases.profile
+            result.append((weight * within, is_open & kept))
         return result
 
     def _orders(self, x1: Tensor, x2: Tensor, diag: bool) -> list[Tensor]:

@@ -137,6 +137,17 @@ class TreeSolver:
         self.shrink = 1 / (1 + sd**2 * precision)
         self._steps = [(n, p, sd[n], self.shrink[n], precision[n] * sd[n]) for n, p in tree.levels]
 
+    def freedom(self) -> Tensor:
+        """The share of each coefficient's prior variance that the rows remove, `N x D`."""
+        prior = self.sd**2
+        freedom = prior * self.precision * self.shrink
+        total = prior * self.shrink  # the posterior variance of a node's total; right at the root
+        for nodes, parents, _, shrink, _ in self._steps:
+            above, precision = total[parents], self.precision[nodes] * shrink
+            freedom[nodes] *= (1 - precision * above).clamp_min(1e-4)
+            total[nodes] += shrink**2 * above
+        return freedom
+
     def __call__(self, residual: Tensor) -> Tensor:
         pull = torch.zeros_like(residual)
         for nodes, parents, _, shrink, coupling in reversed(self._steps):
