@@ -55,7 +55,9 @@ class ColumnBases(gpytorch.Module):
         levels = (torch.arange(1024) + 0.5) / 1024
         if bounds is not None and not bounds[0] < bounds[1]:
             raise ValueError(f"bounds must be (low, high) with low < high, got {bounds}.")
-        sample = torch.special.ndtri(levels) if bounds is None else bounds[0] + levels * (bounds[1] - bounds[0])
+        sample = (
+            torch.special.ndtri(levels) if bounds is None else bounds[0] + levels * (bounds[1] - bounds[0])
+        )
         return cls(sample[:, None].expand(-1, p), (), basis)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
@@ -96,7 +98,11 @@ class ColumnBases(gpytorch.Module):
         smooth, binary, level, missing = functions.split(sizes)
         chunks = []
         for rows in x.flatten(0, -2).split(max(256, _CHUNK_VALUES // max(1, len(functions)))):
-            parts = [self._smooth(rows, smooth), self._binary(rows, binary), *self._flags(rows, level, missing)]
+            parts = [
+                self._smooth(rows, smooth),
+                self._binary(rows, binary),
+                *self._flags(rows, level, missing),
+            ]
             chunks.append(torch.cat(parts, dim=1))
         values = chunks[0] if len(chunks) == 1 else torch.cat(chunks)
         return values.reshape(*x.shape[:-1], len(functions))

@@ -79,7 +79,9 @@ def _levels(column: int, values: Tensor) -> list[Function]:
     scale = 2**0.5 if len(levels) == 2 else 1.0  # two levels give the same kernel as a binary column
     return [
         Function(Role.LEVEL, column, rank, level, count / len(values), scale)
-        for rank, (level, count) in enumerate(zip(levels[order].tolist(), counts[order].tolist(), strict=True))
+        for rank, (level, count) in enumerate(
+            zip(levels[order].tolist(), counts[order].tolist(), strict=True)
+        )
     ]
 
 
@@ -104,13 +106,17 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
         values = values.clamp(low, high)
         if ((values == low) | (values == high)).all():
             knots[j, 0], knots[j, 1:] = low, high
-            functions.append(Function(Role.BINARY, j, 0, share=float((values == high).double().mean()), scale=2))
+            functions.append(
+                Function(Role.BINARY, j, 0, share=float((values == high).double().mean()), scale=2)
+            )
             continue
         ordered = values.sort().values[:: 1 + len(values) // _MAX_ROWS].contiguous()
         knots[j], positions[j] = _knots(ordered)
         raw = basis(warp(ordered[None], knots[j, None], positions[j, None])[0].to(x.dtype)).double()
         if raw.shape != (len(ordered), size) or not raw.isfinite().all():
-            raise ValueError(f"{type(basis).__name__}.forward must map `...` points to finite `... x B` values.")
+            raise ValueError(
+                f"{type(basis).__name__}.forward must map `...` points to finite `... x B` values."
+            )
         centre[j] = raw.mean(0)
         if isinstance(basis, KernelBasis):
             functions += [Function(Role.SMOOTH, j, b) for b in range(size)]

@@ -1,5 +1,6 @@
 """The fitted model as tables of coefficients, one row per group node."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..kernels import FunctionalAnovaKernel, HarnessKernel
 from ..kernels.structured import structure_of
-from ..operators import HarnessOperator, Terms, Tree
+from ..operators import HarnessOperator, Terms
 from .posterior import NodeTable
 from .prediction import block_fits, prior_of
 
@@ -37,32 +38,30 @@ class CoefficientTables:
     coefficients: Tensor
     draws: Tensor | None = None
 
-    @property
-    def _tree(self) -> Tree:
-        groups = self.kernel.group_kernel
-        return Tree.root(self.coefficients.device) if groups is None else groups._tree
-
-    def _operators(self, x: Tensor, per_row: int = 0) -> "Any":
+    def _operators(self, x: Tensor, per_row: int = 0) -> Iterator[HarnessOperator]:
         """The kernel on each chunk of the rows `x`."""
         size = max(256, _CHUNK_VALUES // (1 + per_row + len(self.terms.functions)))
         for rows in x.detach().split(size):
             rows = rows.to(self.coefficients)
-            operator: HarnessOperator = self.kernel._operator(rows, rows, self.terms)
-            yield operator
+            yield self.kernel._operator(rows, rows, self.terms)
 
     @torch.no_grad()
     def latent_mean(self, x: Tensor) -> Tensor:
         """The fitted logit (`n`) of the kernel's inputs `x` (`n x d`), without any order above two."""
-        table = NodeTable(self.terms, self._tree, self.coefficients)
+        table = NodeTable(self.terms, self.kernel._tree, self.coefficients)
         return self.offset + torch.cat([table.evaluate(operator) for operator in self._operators(x)])
 
     @torch.no_grad()
     def latent_variance(self, x: Tensor) -> Tensor:
         """Its posterior variance (`n`) over the draws. An unseen group adds its prior variance."""
         if self.draws is None:
-            raise ValueError("These tables hold no draws. Ask for them: coefficient_tables(model, num_draws=64).")
-        table = NodeTable(self.terms, self._tree, self.draws.double())
-        return torch.cat([table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))])
+            raise ValueError(
+                "These tables hold no draws. Ask for them: coefficient_tables(model, num_draws=64)."
+            )
+        table = NodeTable(self.terms, self.kernel._tree, self.draws.double())
+        return torch.cat(
+            [table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))]
+        )
 
 
 def portable_kernel(kernel: Any, scale: Tensor | float = 1.0) -> HarnessKernel:
@@ -90,7 +89,9 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
         seed: Seeds the draws.
     """
     if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
-        raise ValueError(f"Coefficient tables need a LaplaceGP or ExactGP with training data, got {type(model).__name__}.")
+        raise ValueError(
+            f"Coefficient tables need a LaplaceGP or ExactGP with training data, got {type(model).__name__}."
+        )
     prior = prior_of(model)
     output = prior(*model.train_inputs)
     structure = structure_of(output.lazy_covariance_matrix)
@@ -103,9 +104,7 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
     blocks = block_fits(model, prior).posteriors
     if not hasattr(model, "division"):  # a stock ExactGP keeps its own strategy there
         model.prediction_strategy = kept
-    groups = getattr(structure[0], "group_kernel", None)
-    tree = Tree.root(output.mean.device) if groups is None else groups._tree
-    terms = structure[0]._terms()
+    tree, terms = structure[0]._tree, structure[0]._terms()
     mean = sum(block.table(prior).on(tree).to("cpu", torch.float64) for block in blocks) / len(blocks)
     tables = CoefficientTables(
         portable_kernel(*structure),

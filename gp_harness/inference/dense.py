@@ -33,7 +33,9 @@ def factorise(covariance: Tensor, root: Tensor) -> Tensor:
     scaled = root.unsqueeze(-1) * covariance * root.unsqueeze(-2)
     diagonal = scaled.diagonal(dim1=-2, dim2=-1)
     for jitter in (0, 1e-6, 1e-5, 1e-4, 1e-3):
-        factor, failed = torch.linalg.cholesky_ex(scaled.diagonal_scatter(1 + (1 + jitter) * diagonal, 0, -2, -1))
+        factor, failed = torch.linalg.cholesky_ex(
+            scaled.diagonal_scatter(1 + (1 + jitter) * diagonal, 0, -2, -1)
+        )
         if not failed.any():
             return factor
     raise FloatingPointError(
@@ -83,7 +85,9 @@ def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps
 
 
 @torch.no_grad()
-def fit_dense(covariance: Tensor, rows: Observations, max_steps: int, tolerance: float | None = None) -> DenseFit:
+def fit_dense(
+    covariance: Tensor, rows: Observations, max_steps: int, tolerance: float | None = None
+) -> DenseFit:
     """The Laplace approximation for a prior covariance `... x n x n`."""
     batch = torch.broadcast_shapes(covariance.shape[:-2], rows.mean.shape[:-1])
     covariance, rows = covariance.double().expand(*batch, -1, -1), rows.fixed(torch.float64)
@@ -94,4 +98,6 @@ def fit_dense(covariance: Tensor, rows: Observations, max_steps: int, tolerance:
         fits.append(_fit_one(covariance[index], rows[place], tolerance or _TOLERANCE, max_steps))
     if not batch:
         return fits[0]
-    return DenseFit(*(torch.stack([getattr(f, n) for f in fits]).unflatten(0, batch) for n in ("alpha", "root", "factor")))
+    return DenseFit(
+        *(torch.stack([getattr(f, n) for f in fits]).unflatten(0, batch) for n in ("alpha", "root", "factor"))
+    )

@@ -33,7 +33,12 @@ class DivideAndRecombineStrategy:
     """
 
     def __init__(
-        self, num_blocks: int | None = None, *, block_size: int = 1000, subjects: Tensor | None = None, seed: int = 0
+        self,
+        num_blocks: int | None = None,
+        *,
+        block_size: int = 1000,
+        subjects: Tensor | None = None,
+        seed: int = 0,
     ) -> None:
         for name, value in (("num_blocks", num_blocks), ("block_size", block_size)):
             if value is not None and (value != int(value) or value < 1):
@@ -46,9 +51,13 @@ class DivideAndRecombineStrategy:
         order, ends = shuffled(n, self.subjects, torch.Generator().manual_seed(self.seed))
         count = int(self.num_blocks or min(len(ends), math.ceil(n / self.block_size)))
         if count > len(ends):
-            raise ValueError(f"num_blocks must not exceed the {len(ends)} training rows or subjects, got {count}.")
+            raise ValueError(
+                f"num_blocks must not exceed the {len(ends)} training rows or subjects, got {count}."
+            )
         cuts, last = [], -1
-        for d in range(1, count):  # each block takes at least one subject, and leaves one for each of the rest
+        for d in range(
+            1, count
+        ):  # each block takes at least one subject, and leaves one for each of the rest
             after = int(torch.searchsorted(ends, d * n // count))
             low = min(max(last + 1, after - 1), len(ends) - count + d - 1)
             last = nearest_end(ends, d * n / count, low, min(low + 3, len(ends) - count + d))
@@ -63,7 +72,9 @@ class DivideAndRecombineStrategy:
         """
         if not isinstance(model, LaplaceGP | _Divided):
             if not isinstance(model, gpytorch.models.ExactGP):
-                raise TypeError(f"Divide and recombine needs a LaplaceGP or an ExactGP, got {type(model).__name__}.")
+                raise TypeError(
+                    f"Divide and recombine needs a LaplaceGP or an ExactGP, got {type(model).__name__}."
+                )
             model.__class__ = _divided(type(model))
         model.division, model.prediction_strategy = self, None
         return model
@@ -73,7 +84,12 @@ class _Divided:
     """Takes over an `ExactGP`'s predictions. The kernel's own hook would be lost under `+` and `*`."""
 
     def __call__(self: Any, *inputs: Tensor, **kwargs: Any) -> Any:
-        if self.training or gpytorch.settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None:
+        if (
+            self.training
+            or gpytorch.settings.prior_mode.on()
+            or self.train_inputs is None
+            or self.train_targets is None
+        ):
             return super().__call__(*inputs, **kwargs)  # type: ignore[misc]
         return predict(self, inputs, **kwargs)
 

@@ -20,13 +20,17 @@ def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def _gaussian(covariance: LinearOperator, columns: Tensor, fitted: Observations, held: Observations) -> tuple[Tensor, Tensor]:
+def _gaussian(
+    covariance: LinearOperator, columns: Tensor, fitted: Observations, held: Observations
+) -> tuple[Tensor, Tensor]:
     size = columns.shape[-1]
     root = fitted.weight.double().sqrt()
     factor = factorise(columns[..., :size, :], root)
     cross = columns[..., size:, :]
     mean = held.mean + _apply(cross, solve(factor, root, fitted.target - fitted.mean))
-    explained = torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * cross.mT, upper=False).square().sum(-2)
+    explained = (
+        torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * cross.mT, upper=False).square().sum(-2)
+    )
     prior = covariance[..., size:, size:].diagonal(dim1=-2, dim2=-1)
     variance = (prior - explained).clamp_min(0) + 1 / held.weight
     return mean, -((held.target - mean) ** 2 / variance + (2 * math.pi * variance).log()).mean(-1) / 2
@@ -44,7 +48,11 @@ class HeldOutSolver:
         """Fit the first `size` rows; return the others' latent means and mean log likelihood."""
         fitted, held = rows[..., :size], rows[..., size:]
         steps, dtype = getattr(model, "max_newton_steps", MAX_NEWTON_STEPS), rows.mean.dtype
-        if rows.likelihood is not None and rows.mean.dim() == 1 and use_tables(covariance, size, getattr(model, "solver", "auto")):
+        if (
+            rows.likelihood is not None
+            and rows.mean.dim() == 1
+            and use_tables(covariance, size, getattr(model, "solver", "auto"))
+        ):
             departure, surrogate = self._iterative(covariance, fitted, held, steps, tolerance)
         else:
             require_dense_memory(torch.Size((*covariance.shape[:-1], size)), rows.mean.device)
@@ -70,10 +78,17 @@ class HeldOutSolver:
         with torch.no_grad():
             slope = held.derivatives(departure)[0]
             adjoint = solve(fit.factor, fit.root, _apply(columns[..., size:, :].mT, slope))
-        return departure, (slope * latent[..., size:]).sum(-1) - (adjoint * (latent[..., :size] + fitted.mean)).sum(-1)
+        return departure, (slope * latent[..., size:]).sum(-1) - (
+            adjoint * (latent[..., :size] + fitted.mean)
+        ).sum(-1)
 
     def _iterative(
-        self, covariance: LinearOperator, fitted: Observations, held: Observations, steps: int, tolerance: float | None
+        self,
+        covariance: LinearOperator,
+        fitted: Observations,
+        held: Observations,
+        steps: int,
+        tolerance: float | None,
     ) -> tuple[Tensor, Tensor]:
         """The same gradient on the tables, where that in a log prior variance is `theta` times its adjoint."""
         size, operator = fitted.mean.shape[-1], low_order_operator(covariance)
@@ -104,5 +119,9 @@ class HeldOutSolver:
         if self._last is None:
             return None
         last_terms, table = self._last
-        alike = (table.shape, table.dtype, table.device) == (variances.shape, variances.dtype, variances.device)
+        alike = (table.shape, table.dtype, table.device) == (
+            variances.shape,
+            variances.dtype,
+            variances.device,
+        )
         return table if alike and last_terms.same_as(terms) else None

@@ -67,7 +67,9 @@ class LocalRows:
         return self.design.moments(self.curvature * self.design.evaluate(table))
 
     def noise(self, count: int, seed: int) -> Tensor:
-        return self.design.moments(self.curvature.sqrt() * white_noise((count, len(self.alpha)), seed, self.alpha))
+        return self.design.moments(
+            self.curvature.sqrt() * white_noise((count, len(self.alpha)), seed, self.alpha)
+        )
 
 
 class TableSolver:
@@ -95,7 +97,10 @@ class TableSolver:
     def solve(self, rhs: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """Solve with the posterior precision of `theta`; also give the preconditioned residual."""
         return conjugate_gradients(
-            lambda v: v + self.pull_back(self.rows.product(self.totals(v))), self.preconditioner, rhs, tolerance
+            lambda v: v + self.pull_back(self.rows.product(self.totals(v))),
+            self.preconditioner,
+            rhs,
+            tolerance,
         )
 
     @torch.no_grad()

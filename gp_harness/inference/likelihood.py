@@ -57,17 +57,27 @@ class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
 
     def _log_probability(self, mean: Tensor, variance: Tensor) -> Tensor:
         if type(self).log_density is not LaplaceBernoulliLikelihood.log_density:
-            raise NotImplementedError("A subclass that changes log_density must define marginal and log_marginal.")
+            raise NotImplementedError(
+                "A subclass that changes log_density must define marginal and log_marginal."
+            )
         mean, variance = torch.broadcast_tensors(mean, variance)
         chunks = zip(mean.flatten().split(2**13), variance.flatten().split(2**13), strict=True)
         return torch.cat([_log_mean_sigmoid(*chunk) for chunk in chunks]).view_as(mean)
 
-    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> torch.distributions.Bernoulli:
-        return torch.distributions.Bernoulli(probs=self._log_probability(function_dist.mean, function_dist.variance).exp())
+    def marginal(
+        self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> torch.distributions.Bernoulli:
+        return torch.distributions.Bernoulli(
+            probs=self._log_probability(function_dist.mean, function_dist.variance).exp()
+        )
 
-    def log_marginal(self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> Tensor:
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
         mean = function_dist.mean
-        return self._log_probability(torch.where(as_labels(observations), mean, -mean), function_dist.variance)
+        return self._log_probability(
+            torch.where(as_labels(observations), mean, -mean), function_dist.variance
+        )
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any

@@ -89,7 +89,9 @@ class LaplaceGP(gpytorch.models.GP):
             for old, new in zip((*self.train_inputs, self.train_targets), (*inputs, targets), strict=True):
                 before, after = (t is not None and (list(t.shape), t.dtype, t.device) for t in (old, new))
                 if before and before != after:
-                    raise RuntimeError(f"Expected training data like {before}, got {after}. Pass strict=False.")
+                    raise RuntimeError(
+                        f"Expected training data like {before}, got {after}. Pass strict=False."
+                    )
         for name, tensor in (("train_y", targets), ("sample_weight", weight)):
             if tensor is not None and not isinstance(tensor, Tensor):
                 raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}. Use torch.as_tensor.")
@@ -129,7 +131,11 @@ class LaplaceGP(gpytorch.models.GP):
                 raise RuntimeError("There is no training data. Call set_train_data, or eval() for the prior.")
             pairs = zip(self.train_inputs, inputs, strict=True)
             if gpytorch.settings.debug.on() and not all(_same(a, b) for a, b in pairs):
-                raise RuntimeError("In training mode, call the model on its training inputs. To predict, call eval().")
-        elif not (gpytorch.settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None):
+                raise RuntimeError(
+                    "In training mode, call the model on its training inputs. To predict, call eval()."
+                )
+        elif not (
+            gpytorch.settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None
+        ):
             return predict(self, inputs, **kwargs)
         return super().__call__(*inputs, **kwargs)

@@ -85,7 +85,9 @@ class LeaveMOutCV(MarginalLogLikelihood):
         m = int(ends[nearest_end(ends, m, 0, len(ends) - 1)])
         return order[m:][: self.batch_size and int(self.batch_size)], order[:m]
 
-    def _held_out(self, prior: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor) -> tuple[Tensor, Tensor, Observations]:
+    def _held_out(
+        self, prior: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor
+    ) -> tuple[Tensor, Tensor, Observations]:
         everything = Observations.of(self.likelihood, self.model, prior, target)
         drawn = torch.cat([batch, held_out.to(batch.device)]).to(target.device)
         covariance = prior.lazy_covariance_matrix[..., drawn, :][..., :, drawn]
@@ -93,7 +95,9 @@ class LeaveMOutCV(MarginalLogLikelihood):
         return mean, score, everything
 
     @torch.no_grad()
-    def held_out_mean(self, function_dist: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor) -> Tensor:
+    def held_out_mean(
+        self, function_dist: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor
+    ) -> Tensor:
         """The latent means (`... x m`) of the rows `held_out`, given the rows `batch`."""
         return self._held_out(function_dist, target, batch, held_out)[0]
 

@@ -30,13 +30,17 @@ class Observations:
             raise NotImplementedError("Multitask outputs are not supported here. Use a batch of models.")
         mean = prior.mean
         if target.shape[-1:] != mean.shape[-1:]:
-            raise ValueError(f"Expected one target for each of {mean.shape[-1]} rows, got shape {list(target.shape)}.")
+            raise ValueError(
+                f"Expected one target for each of {mean.shape[-1]} rows, got shape {list(target.shape)}."
+            )
         if isinstance(likelihood, LaplaceBernoulliLikelihood):
             weight = getattr(model, "sample_weight", None)
             weight = mean.new_ones(()) if weight is None else weight.to(mean)
             return cls(*torch.broadcast_tensors(as_labels(target), mean, weight), likelihood)  # type: ignore[call-arg]
         if not isinstance(likelihood, _GaussianLikelihoodBase):
-            raise TypeError(f"Expected a Gaussian or LaplaceBernoulliLikelihood, got {type(likelihood).__name__}.")
+            raise TypeError(
+                f"Expected a Gaussian or LaplaceBernoulliLikelihood, got {type(likelihood).__name__}."
+            )
         if not target.isfinite().all():
             raise ValueError("The targets must be finite. Drop the rows whose target is missing.")
         noise = likelihood._shaped_noise_covar(mean.shape, *model.train_inputs).diagonal(dim1=-2, dim2=-1)
@@ -48,6 +52,10 @@ class Observations:
     def fixed(self, dtype: torch.dtype | None = None) -> Self:
         """The same rows without gradients."""
         return replace(self, mean=self.mean.detach().to(dtype), weight=self.weight.detach().to(dtype))
+
+    def tempered(self, factor: float) -> Self:
+        """The same rows with their weights divided by `factor`."""
+        return replace(self, weight=self.weight / factor)
 
     def loss(self, departure: Tensor) -> Tensor:
         """The negative log likelihood (less any constant) of latent values `mean + departure`, in float64."""

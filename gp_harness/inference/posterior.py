@@ -68,16 +68,22 @@ class DensePosterior:
 
     def mean(self, prior: Prior, inputs: Sequence[Tensor]) -> Tensor:
         joint, cross = self._joint(prior, inputs)
-        return joint.mean[..., self.size :] + (cross @ self.fit.alpha.unsqueeze(-1)).squeeze(-1).to(joint.mean)
+        return joint.mean[..., self.size :] + (cross @ self.fit.alpha.unsqueeze(-1)).squeeze(-1).to(
+            joint.mean
+        )
 
     def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
         joint, cross = self._joint(prior, inputs)
-        half = torch.linalg.solve_triangular(self.fit.factor, self.fit.root.unsqueeze(-1) * cross.mT, upper=False)
+        half = torch.linalg.solve_triangular(
+            self.fit.factor, self.fit.root.unsqueeze(-1) * cross.mT, upper=False
+        )
         own = joint.lazy_covariance_matrix[..., self.size :, self.size :]
         if diag:
             variance = own.diagonal(dim1=-2, dim2=-1)
             # Below the prior variance's rounding error the difference means nothing.
-            return (variance - (half * half).sum(-2).to(variance)).maximum(torch.finfo(variance.dtype).eps * variance)
+            return (variance - (half * half).sum(-2).to(variance)).maximum(
+                torch.finfo(variance.dtype).eps * variance
+            )
         return (own.to_dense() - half.mT @ half).to(joint.mean)
 
     def table(self, prior: Prior) -> NodeTable:
@@ -119,10 +125,14 @@ class TablePosterior:
         del operator
         return solver, NodeTable(terms, tree, solver.fit(self.max_steps, start))
 
-    def _each_batch(self, prior: Prior, inputs: Sequence[Tensor], result: Callable[[Tensor, HarnessOperator], Tensor]) -> Tensor:
+    def _each_batch(
+        self, prior: Prior, inputs: Sequence[Tensor], result: Callable[[Tensor, HarnessOperator], Tensor]
+    ) -> Tensor:
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in inputs))
         parts = []
-        for rows in zip(*(x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in inputs), strict=True):
+        for rows in zip(
+            *(x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in inputs), strict=True
+        ):
             own = prior(*rows)
             parts.append(result(own.mean, low_order_operator(own.lazy_covariance_matrix, self._table.terms)))
         return torch.stack(parts).reshape((*batch, *parts[0].shape))
@@ -148,7 +158,9 @@ class TablePosterior:
 Posterior = DensePosterior | TablePosterior
 
 
-def fit_block(model: Any, prior: Prior, inputs: Sequence[Tensor], rows: Observations, exact_rows: int = _EXACT_ROWS) -> Posterior:
+def fit_block(
+    model: Any, prior: Prior, inputs: Sequence[Tensor], rows: Observations, exact_rows: int = _EXACT_ROWS
+) -> Posterior:
     """The posterior given `rows`, by the solver that the model names."""
     solver = getattr(model, "solver", "dense") if rows.mean.dim() == 1 else "dense"
     iterative = use_tables(prior(*inputs).lazy_covariance_matrix, rows.mean.shape[-1], solver, exact_rows)

@@ -89,7 +89,9 @@ class _Prediction:
     def covariance(self, diag: bool) -> Tensor:
         if not self.fits.is_current(self.model):
             raise RuntimeError("The model has changed since this prediction was made. Call the model again.")
-        return self._in_chunks("covariance", True) if diag else self._average("covariance", self.inputs, False)
+        return (
+            self._in_chunks("covariance", True) if diag else self._average("covariance", self.inputs, False)
+        )
 
 
 class _LazyCovariance(LinearOperator):

@@ -10,7 +10,9 @@ def as_subjects(subjects: Tensor | None) -> Tensor | None:
         return None
     subjects = torch.as_tensor(subjects, device="cpu")
     if subjects.dim() != 1 or subjects.isnan().any():
-        raise ValueError(f"subjects must be one number per row with none missing, got shape {list(subjects.shape)}.")
+        raise ValueError(
+            f"subjects must be one number per row with none missing, got shape {list(subjects.shape)}."
+        )
     return subjects.unique(return_inverse=True)[1]
 
 
@@ -19,7 +21,9 @@ def shuffled(n: int, subjects: Tensor | None, generator: torch.Generator) -> tup
     if subjects is None:
         return torch.randperm(n, generator=generator, device="cpu"), torch.arange(1, n + 1, device="cpu")
     if len(subjects) != n:
-        raise ValueError(f"subjects must have one entry for each of the {n} training rows, got {len(subjects)}.")
+        raise ValueError(
+            f"subjects must have one entry for each of the {n} training rows, got {len(subjects)}."
+        )
     place = torch.randperm(int(subjects.max()) + 1, generator=generator, device="cpu")[subjects]
     return place.argsort(stable=True), torch.bincount(place).cumsum(0)
 

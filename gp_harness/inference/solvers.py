@@ -4,7 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 
 from .._memory import memory_budget, require_memory
-from ..kernels.structured import StructuredKernel, structure_of
+from ..kernels.structured import structure_of
 from ..operators import Terms
 
 SOLVERS = ("auto", "dense", "cg")
@@ -12,12 +12,6 @@ _PRODUCTS = 40  # in a typical iterative solve
 _FACTORISATIONS = 6  # in a typical dense solve
 _TABLES_HELD = 24
 _DESIGNS_HELD = 3
-
-
-def num_nodes(kernel: StructuredKernel) -> int:
-    """The number of known group nodes, with the root."""
-    groups = getattr(kernel, "group_kernel", None)
-    return 1 if groups is None else len(groups.nodes.depth)
 
 
 def _sizes(terms: Terms) -> tuple[int, int]:
@@ -61,7 +55,7 @@ def use_tables(covariance: LinearOperator, n: int, solver: str, exact_rows: int 
                 '1 or 2, alone or in a ScaleKernel. Use solver="auto".'
             )
         return False
-    terms, nodes, device = structure[0]._terms(), num_nodes(structure[0]), covariance.x1.device
+    terms, nodes, device = structure[0]._terms(), len(structure[0]._tree), covariance.x1.device
     needed = iterative_bytes(terms, nodes, n, torch.finfo(covariance.x1.dtype).bits // 8)
     if solver == "auto" and 48 * n * n < memory_budget(device):
         cheaper = _PRODUCTS * product_cost(terms, nodes, n) < dense_cost(terms, n)

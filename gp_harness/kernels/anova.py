@@ -57,8 +57,12 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         if num_dims < 0:
             raise ValueError(f"num_dims must not be negative, got {num_dims}.")
         if basis is not None and not isinstance(basis, Basis):
-            raise TypeError(f"basis must be a Basis, got {type(basis).__name__}. Wrap a kernel in KernelBasis.")
-        if interaction_functions is not None and (interaction_functions < 1 or isinstance(basis, KernelBasis)):
+            raise TypeError(
+                f"basis must be a Basis, got {type(basis).__name__}. Wrap a kernel in KernelBasis."
+            )
+        if interaction_functions is not None and (
+            interaction_functions < 1 or isinstance(basis, KernelBasis)
+        ):
             raise ValueError(
                 "interaction_functions must be at least 1, or None (as it must be with a KernelBasis), "
                 f"got {interaction_functions}."
@@ -66,14 +70,20 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         super().__init__(num_dims, order, **options)
         self.num_dims, self.interaction_functions = num_dims, interaction_functions
         self.bases = ColumnBases.for_reference(num_dims, bounds, basis or CosineBasis())
-        self._add_hyperparameter("decay", (num_dims, 1 if interaction_functions is None else 2), Positive(), None)
+        self._add_hyperparameter(
+            "decay", (num_dims, 1 if interaction_functions is None else 2), Positive(), None
+        )
         self._start_at("decay", _START_DECAY)
         self.raw_decay.requires_grad_(not isinstance(basis, KernelBasis))
         sizes = [max(1, math.comb(num_dims, q)) * self._start_weight**q for q in range(1, self.order + 1)]
-        self._start_at("eta", torch.tensor([1.0] + [_START_SHARE**q / size for q, size in enumerate(sizes)]).sqrt())
+        self._start_at(
+            "eta", torch.tensor([1.0] + [_START_SHARE**q / size for q, size in enumerate(sizes)]).sqrt()
+        )
 
     @classmethod
-    def from_data(cls, x: Tensor, order: int = 2, *, categorical_dims: Sequence[int] = (), **options: Any) -> Self:
+    def from_data(
+        cls, x: Tensor, order: int = 2, *, categorical_dims: Sequence[int] = (), **options: Any
+    ) -> Self:
         """A kernel whose bases are centred on the rows `x` (`n x d`), with their dtype and device.
 
         Args:
@@ -90,7 +100,9 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             options["active_dims"] = dims
         with torch.device(x.device):
             kernel = cls(len(dims), order, **options).to(x)
-        kernel.bases = ColumnBases(x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis)
+        kernel.bases = ColumnBases(
+            x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis
+        )
         return kernel
 
     @property
@@ -113,7 +125,11 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             kept = bases.interacting(self.interaction_functions if q else None)
             weight = weights[..., bases.column, q]
             is_open = (weight != 0).reshape(weight.shape[:-1].numel(), -1).any(0) if weight.numel() else kept
-            within = bases.variances(decay[..., -1], kept) if q else bases.variances(decay[..., 0], kept) * bases.profile
+            within = (
+                bases.variances(decay[..., -1], kept)
+                if q
+                else bases.variances(decay[..., 0], kept) * bases.profile
+            )
             result.append((weight * within, is_open & kept))
         return result
 
@@ -160,7 +176,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     ) -> Tensor | HarnessOperator:
         """The covariance of rows `... x n1 x p` and `... x n2 x p`; an operator where that is cheaper."""
         self._check_call(x1, self.num_dims, last_dim_is_batch)
-        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2, num_nodes=1)
+        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2)
         if operator is not None:
             return operator
         first, *rest = self._orders(x1, x2, diag)

@@ -47,7 +47,9 @@ def as_dims(dims: Iterable[int] | None, width: int, name: str) -> list[int]:
 class BaseKernel(Kernel):
     """A kernel whose hyperparameter `name` is `raw_name` under `raw_name_constraint`, with `name_prior`."""
 
-    def _add_hyperparameter(self, name: str, shape: tuple[int, ...], constraint: Interval, prior: Prior | None) -> None:
+    def _add_hyperparameter(
+        self, name: str, shape: tuple[int, ...], constraint: Interval, prior: Prior | None
+    ) -> None:
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros((*self._batch_shape, *shape))))
         self.register_constraint(f"raw_{name}", constraint)
         self.set_prior(name, prior)
@@ -62,7 +64,9 @@ class BaseKernel(Kernel):
         self._priors.pop(f"{name}_prior", None)
         self._modules.pop(f"{name}_prior", None)
         if prior is not None:  # partials of module-level functions pickle; lambdas do not
-            self.register_prior(f"{name}_prior", prior, partial(_prior_value, name), partial(_set_prior_value, name))
+            self.register_prior(
+                f"{name}_prior", prior, partial(_prior_value, name), partial(_set_prior_value, name)
+            )
 
     def _constrained(self, name: str) -> Tensor:
         return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
@@ -93,7 +97,9 @@ class BaseKernel(Kernel):
     def _check_call(self, x: Tensor, width: int, last_dim_is_batch: bool) -> None:
         name = type(self).__name__
         if last_dim_is_batch:
-            raise NotImplementedError(f"{name} does not support last_dim_is_batch: it sums over columns itself.")
+            raise NotImplementedError(
+                f"{name} does not support last_dim_is_batch: it sums over columns itself."
+            )
         if x.shape[-1] != width:
             raise ValueError(
                 f"{name} expects {width} input columns, got {x.shape[-1]}. Select its columns with active_dims."

@@ -55,9 +55,13 @@ class GatedKernel(BaseKernel):
         elif tau_prior is not None or tau_constraint is not None:
             raise ValueError("tau is fixed when order_specific=False: drop tau_prior and tau_constraint.")
         for name, shape, constraint, prior in gates:
-            self._add_hyperparameter(name, shape, constraint or Interval(0.0, 1.0), prior or GammaPrior(1.0, 1.0))
+            self._add_hyperparameter(
+                name, shape, constraint or Interval(0.0, 1.0), prior or GammaPrior(1.0, 1.0)
+            )
             self._start_at(name, START_GATE)
-        self._add_hyperparameter("eta", (self.order + 1,), eta_constraint or Positive(), eta_prior or GammaPrior(1.0, 0.1))
+        self._add_hyperparameter(
+            "eta", (self.order + 1,), eta_constraint or Positive(), eta_prior or GammaPrior(1.0, 0.1)
+        )
 
     @property
     def _start_weight(self) -> float:

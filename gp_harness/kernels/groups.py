@@ -76,14 +76,18 @@ class HierarchicalGroupKernel(GatedKernel):
     def __init__(self, num_groups: int | Sequence[int], order: int | None = None, **options: Any) -> None:
         sizes = [num_groups] if isinstance(num_groups, int) else list(num_groups)
         if not sizes or min(sizes) < 1:
-            raise ValueError(f"num_groups must list at least one level of at least one group, got {num_groups}.")
+            raise ValueError(
+                f"num_groups must list at least one level of at least one group, got {num_groups}."
+            )
         paths = torch.cartesian_prod(*(torch.arange(size) for size in sizes)).reshape(-1, len(sizes))
         tree, _ = Tree.root(paths.device).locate(paths)
         super().__init__(len(tree) - 1, len(sizes) if order is None else order, **options)
         self.num_levels = len(sizes)
         self.nodes = _Nodes(tree)
         counts = [max(1, math.comb(len(sizes), q)) * self._start_weight**q for q in range(self.order + 1)]
-        self._start_at("eta", torch.tensor([_START_VARIANCE**q / count for q, count in enumerate(counts)]).sqrt())
+        self._start_at(
+            "eta", torch.tensor([_START_VARIANCE**q / count for q, count in enumerate(counts)]).sqrt()
+        )
 
     @classmethod
     def from_data(cls, codes: Tensor, order: int | None = None, **options: Any) -> Self:
@@ -148,7 +152,9 @@ class HierarchicalGroupKernel(GatedKernel):
         scales = self.eta**2
         variance = scales[..., :1] * (tree.depth == 0) + scales[..., 1:2] * weights[..., 0]
         for q in range(2, self.order + 1):
-            rest = from_power_sums([sums[..., q - 1] for sums in above[: q - 1]]).clamp_min(0) * (tree.depth >= q)
+            rest = from_power_sums([sums[..., q - 1] for sums in above[: q - 1]]).clamp_min(0) * (
+                tree.depth >= q
+            )
             variance = variance + scales[..., q : q + 1] * weights[..., q - 1] * rest
         return variance
 

@@ -43,7 +43,9 @@ class HarnessKernel(StructuredKernel):
         heterogeneity_by_order: bool = False,
         active_dims: Sequence[int] | None = None,
     ) -> None:
-        if not isinstance(anova_kernel, FunctionalAnovaKernel) or not isinstance(group_kernel, HierarchicalGroupKernel | None):
+        if not isinstance(anova_kernel, FunctionalAnovaKernel) or not isinstance(
+            group_kernel, HierarchicalGroupKernel | None
+        ):
             raise TypeError(
                 "HarnessKernel takes a FunctionalAnovaKernel and a HierarchicalGroupKernel. To pair either with "
                 "another kernel, multiply the two and give each its active_dims."
@@ -51,10 +53,14 @@ class HarnessKernel(StructuredKernel):
         parts = [part for part in (anova_kernel, group_kernel) if part is not None]
         levels = 0 if group_kernel is None else group_kernel.num_levels
         if len(group_dims) != levels:
-            raise ValueError(f"group_dims must name one column for each of the {levels} levels, got {group_dims}.")
+            raise ValueError(
+                f"group_dims must name one column for each of the {levels} levels, got {group_dims}."
+            )
         if any(part.active_dims is not None for part in parts):
             raise ValueError("HarnessKernel splits the columns itself: drop its parts' active_dims.")
-        super().__init__(batch_shape=torch.broadcast_shapes(*(p.batch_shape for p in parts)), active_dims=active_dims)
+        super().__init__(
+            batch_shape=torch.broadcast_shapes(*(p.batch_shape for p in parts)), active_dims=active_dims
+        )
         self.anova_kernel, self.group_kernel = anova_kernel, group_kernel
         self.order, self.num_dims = anova_kernel.order, anova_kernel.num_dims + levels
         self.group_dims = as_dims(group_dims, self.num_dims, "group_dims")
@@ -102,12 +108,20 @@ class HarnessKernel(StructuredKernel):
         if not set(groups) <= set(dims):
             raise ValueError(f"active_dims {dims} must include group_dims {groups}.")
         covariates = [d for d in dims if d not in groups]
-        categorical = [covariates.index(d) for d in as_dims(categorical_dims, width, "categorical_dims") if d in covariates]
+        categorical = [
+            covariates.index(d)
+            for d in as_dims(categorical_dims, width, "categorical_dims")
+            if d in covariates
+        ]
         shared: dict[str, Any] = {"order_specific": order_specific, "batch_shape": batch_shape}
         anova = FunctionalAnovaKernel.from_data(
             x[:, covariates], order, categorical_dims=categorical, **shared, **anova_options
         )
-        group = HierarchicalGroupKernel.from_data(x[:, groups], **shared | (group_options or {})) if groups else None
+        group = (
+            HierarchicalGroupKernel.from_data(x[:, groups], **shared | (group_options or {}))
+            if groups
+            else None
+        )
         with torch.device(x.device):
             return cls(
                 anova,
@@ -120,12 +134,18 @@ class HarnessKernel(StructuredKernel):
     @property
     def rho(self) -> Tensor:
         """The scale of the groups' departures at each order, `... x (order + 1)`; ones unless learned."""
-        return self._constrained("rho") if self.heterogeneity_by_order else torch.ones_like(self.anova_kernel.eta)
+        return (
+            self._constrained("rho")
+            if self.heterogeneity_by_order
+            else torch.ones_like(self.anova_kernel.eta)
+        )
 
     @rho.setter
     def rho(self, value: Tensor | float) -> None:
         if not self.heterogeneity_by_order:
-            raise ValueError("rho is fixed at one. Build the kernel with groups and heterogeneity_by_order=True.")
+            raise ValueError(
+                "rho is fixed at one. Build the kernel with groups and heterogeneity_by_order=True."
+            )
         self._set_constrained("rho", value)
 
     def __getitem__(self, index: Any) -> Self:
@@ -145,7 +165,9 @@ class HarnessKernel(StructuredKernel):
         return tree, left, right, self.group_kernel._node_variances(tree).unsqueeze(-1) * by_order
 
     def _parts_are_stock(self) -> bool:
-        groups = self.group_kernel is None or type(self.group_kernel).forward is HierarchicalGroupKernel.forward
+        groups = (
+            self.group_kernel is None or type(self.group_kernel).forward is HierarchicalGroupKernel.forward
+        )
         return groups and self.anova_kernel._is_stock()
 
     def _is_stock(self) -> bool:
@@ -169,19 +191,24 @@ class HarnessKernel(StructuredKernel):
     ) -> Tensor | HarnessOperator:
         """The covariance of rows `... x n1 x d` and `... x n2 x d`; an operator where that is cheaper."""
         self._check_call(x1, self.num_dims, last_dim_is_batch)
-        if not diag and self._is_stock():
-            nodes = 1 if self.group_kernel is None else len(self.group_kernel.nodes.depth)
-            if (operator := self._operator_if_cheaper(x1, x2, nodes)) is not None:
-                return operator
+        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2)
+        if operator is not None:
+            return operator
         covariates = self._split(x1, x2, self.covariate_dims)
         if self.heterogeneity_by_order:
             if not self._parts_are_stock():
-                raise NotImplementedError("heterogeneity_by_order needs parts whose forward is not overridden.")
+                raise NotImplementedError(
+                    "heterogeneity_by_order needs parts whose forward is not overridden."
+                )
             tree, left, right, variance = self._group_variances(x1, x2)
             orders = self.anova_kernel._orders(*covariates, diag)
-            first, *rest = (a * tree.gram(v, left, right, diag) for a, v in zip(orders, variance.unbind(-1), strict=True))
+            first, *rest = (
+                a * tree.gram(v, left, right, diag) for a, v in zip(orders, variance.unbind(-1), strict=True)
+            )
             return sum(rest, first)
         anova = to_dense(self.anova_kernel.forward(*covariates, diag=diag, **params))
         if self.group_kernel is None:
             return anova
-        return anova * to_dense(self.group_kernel.forward(*self._split(x1, x2, self.group_dims), diag=diag, **params))
+        return anova * to_dense(
+            self.group_kernel.forward(*self._split(x1, x2, self.group_dims), diag=diag, **params)
+        )

@@ -29,7 +29,9 @@ class SparsitySchedule:
         if not self.kernels:
             raise ValueError(f"{type(module).__name__} holds no HARNESS, ANOVA or group kernel.")
         if num_steps < 1 or not 0 <= final_cut < 1:
-            raise ValueError(f"Expected num_steps >= 1 and 0 <= final_cut < 1, got {num_steps} and {final_cut}.")
+            raise ValueError(
+                f"Expected num_steps >= 1 and 0 <= final_cut < 1, got {num_steps} and {final_cut}."
+            )
         self.num_steps, self.final_cut, self._taken = num_steps, final_cut, 0
 
     @torch.no_grad()

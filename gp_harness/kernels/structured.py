@@ -5,7 +5,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..operators import HarnessOperator, Terms
+from ..operators import HarnessOperator, Terms, Tree
 from .base import BaseKernel
 
 _LEAST_ROWS = 800  # up to here GPyTorch factorises the dense matrix anyway
@@ -15,6 +15,12 @@ class StructuredKernel(BaseKernel):
     """A kernel whose terms up to order two are a linear model per group node."""
 
     order: int
+
+    @property
+    def _tree(self) -> Tree:
+        """The known group nodes."""
+        groups = getattr(self, "group_kernel", None)
+        return Tree.root(next(self.parameters()).device) if groups is None else groups._tree
 
     def _is_stock(self) -> bool:
         """Whether `_operator` still describes `forward`, which a subclass may have changed."""
@@ -28,14 +34,14 @@ class StructuredKernel(BaseKernel):
         """The kernel's part up to order two, for unbatched inputs."""
         raise NotImplementedError
 
-    def _operator_if_cheaper(self, x1: Tensor, x2: Tensor, num_nodes: int) -> HarnessOperator | None:
+    def _operator_if_cheaper(self, x1: Tensor, x2: Tensor) -> HarnessOperator | None:
         n1, n2 = x1.shape[-2], x2.shape[-2]
         if self.order > 2 or self.batch_shape or x1.dim() > 2 or x2.dim() > 2 or min(n1, n2) <= _LEAST_ROWS:
             return None
         terms = self._terms()
         per_row = len(terms.paired) ** 2 + len(terms.functions)
         # Multiply-adds of one product. A table entry is read several times, at memory speed.
-        if (n1 + n2) * per_row + 20 * num_nodes * per_row >= n1 * n2:
+        if (n1 + n2) * per_row + 20 * len(self._tree) * per_row >= n1 * n2:
             return None
         return self._operator(x1, x2, terms)
 

@@ -78,7 +78,9 @@ class Design:
         padding = tiles * self.tile_size - counts
         order = node.argsort(stable=True)
         self.slot = torch.empty_like(node)
-        self.slot[order] = torch.arange(len(node), device=node.device) + (padding.cumsum(0) - padding)[node[order]]
+        self.slot[order] = (
+            torch.arange(len(node), device=node.device) + (padding.cumsum(0) - padding)[node[order]]
+        )
         shape = (len(self.tile_node), self.tile_size)
         self.main = features.new_zeros(shape[0] * shape[1], features.shape[1])
         self.main = self.main.index_copy_(0, self.slot, features).unflatten(0, shape)

@@ -80,7 +80,9 @@ class HarnessOperator(LinearOperator):
         return torch.Size((*self.left.shape[:-1], self.right.shape[-2]))
 
     def _transpose_nonbatch(self) -> "HarnessOperator":
-        return self._with(left=self.right, right=self.left, left_node=self.right_node, right_node=self.left_node)
+        return self._with(
+            left=self.right, right=self.left, left_node=self.right_node, right_node=self.left_node
+        )
 
     def _expand_batch(self, batch_shape: torch.Size) -> "HarnessOperator":
         return HarnessOperator(*(t.expand(*batch_shape, -1, -1) for t in self._args), layout=self.layout)  # type: ignore[call-arg]
@@ -96,7 +98,10 @@ class HarnessOperator(LinearOperator):
         if self.batch_shape:
             batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
             whole, rhs = self._expand_batch(batch), rhs.expand(*batch, -1, -1)
-            parts = [whole._getitem(slice(None), slice(None), *i)._matmul(rhs[i]) for i in product(*map(range, batch))]
+            parts = [
+                whole._getitem(slice(None), slice(None), *i)._matmul(rhs[i])
+                for i in product(*map(range, batch))
+            ]
             return torch.stack(parts).unflatten(0, batch)
         # A design kept from a pass without gradients would lose those of the features.
         left, right = self._designs() if torch.is_grad_enabled() else self._fixed_designs
@@ -115,7 +120,11 @@ class HarnessOperator(LinearOperator):
         ]
         mains = symmetric_sum(1, left, right, self.main[..., 0, :], terms.column, diag)
         paired = (left[..., terms.paired], right[..., terms.paired], self.pair[..., 0, :])
-        return groups[0] + groups[1] * mains + groups[2] * symmetric_sum(2, *paired, terms.column[terms.paired], diag)
+        return (
+            groups[0]
+            + groups[1] * mains
+            + groups[2] * symmetric_sum(2, *paired, terms.column[terms.paired], diag)
+        )
 
     def to_dense(self) -> Tensor:
         return self._entries(diag=False)
@@ -123,7 +132,9 @@ class HarnessOperator(LinearOperator):
     def _diagonal(self) -> Tensor:
         return self._entries(diag=True)
 
-    def _getitem(self, row_index: slice | Tensor, col_index: slice | Tensor, *batch: int | slice | Tensor) -> "HarnessOperator":
+    def _getitem(
+        self, row_index: slice | Tensor, col_index: slice | Tensor, *batch: int | slice | Tensor
+    ) -> "HarnessOperator":
         whole = self
         if batch:
             whole = HarnessOperator(*(t[batch] for t in self._args), layout=self.layout)  # type: ignore[call-arg]

@@ -25,7 +25,9 @@ def from_power_sums(sums: Sequence[Tensor]) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _expansion(column: tuple[int, ...], power: int) -> tuple[list[tuple[int, ...]], list[int], list[list[int]]]:
+def _expansion(
+    column: tuple[int, ...], power: int
+) -> tuple[list[tuple[int, ...]], list[int], list[list[int]]]:
     """The monomials of every narrow column's `k_j ** power`, their multiplicities, and the wide columns."""
     members: dict[int, list[int]] = {}
     for function, j in enumerate(column):
@@ -83,9 +85,18 @@ def symmetric_sum(
     weight = weight.unsqueeze(-2)
     owners = tuple(column.tolist())
     if len(set(owners)) < order:  # no such interaction: an exact zero, without rounding
-        left, right, weight, column, owners, order = left[..., :0], right[..., :0], weight[..., :0], column[:0], (), 1
+        left, right, weight, column, owners, order = (
+            left[..., :0],
+            right[..., :0],
+            weight[..., :0],
+            column[:0],
+            (),
+            1,
+        )
     if not diag:
         return from_power_sums([_power_sum(left, right, weight, owners, s) for s in range(1, order + 1)])
     products = left * right * weight
-    by_column = products.new_zeros(*products.shape[:-1], max(owners, default=0) + 1).index_add(-1, column, products)
+    by_column = products.new_zeros(*products.shape[:-1], max(owners, default=0) + 1).index_add(
+        -1, column, products
+    )
     return from_power_sums([(by_column**s).sum(-1) for s in range(1, order + 1)])
