@@ -4,6 +4,7 @@ import calendar
 import datetime as dt
 import re
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _TIME = (
     r"(?:(?:[t :]|, )(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<zone>[+-]\d\d)(?::?(?P<zone_minute>\d\d))?)?)?"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?"
@@ -64,6 +66,10 @@ def plain_days(series: pd.Series) -> np.ndarray | None:
 
 def parse_date(text: str) -> DateText | None:
     """Read cleaned text both ways, or return None if it is not a date."""
+    if _ISO.fullmatch(text):  # Much the commonest form, and several times faster this way.
+        with suppress(ValueError):
+            exact = to_days(dt.datetime.fromisoformat(text))
+            return DateText(exact, exact)
     text = text.lower()
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None:

@@ -111,6 +111,8 @@ def _guess(column: Column, cells: Cells) -> Column:
     measured = len(distinct) > min(_FEW, max(rows / 2, 3)) or sum(n % 1 != 0 for n in distinct) > 3
     units = {numeral.unit for numeral in numerals.values()}
     if not others and not n_dates:
+        if not measured and any(n.bounded and n.point in distinct for n in numerals.values()):
+            return category  # Grades such as "2" and "2+", which would become the same number.
         if units <= {""}:
             return replace(column, kind="numeric") if measured or "None" not in texts else category
         # A single letter is more often part of a code (ward 4A) than a unit.
@@ -120,7 +122,13 @@ def _guess(column: Column, cells: Cells) -> Column:
     odd += [text for text, numeral in numerals.items() if numeral.unit]
     codes = sum(bool(_CODE.fullmatch(str(value))) for value in odd)
     lettered = "" not in units and all(len(unit) == 1 for unit in units) and bool(units)
-    if not measured or 2 * codes > len(odd) or len(words) > len(distinct) or lettered:
+    if (
+        not measured
+        or 2 * codes > len(odd)
+        or len(words) > len(distinct)
+        or lettered
+        or is_id_name(column.name)
+    ):
         return category
     raise ValueError(
         f"Column {column.name!r} holds numbers, but also values such as {min(map(str, odd))!r}. Correct "

@@ -1,6 +1,7 @@
 """Refuse tables that a file reader has plainly got wrong, and say how to read them again."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def check_layout(table: Table) -> None:
     index = table.frame.index
     # A title is one field wide, so pandas moves all but the last column into the index.
     in_index = len(labels) <= 2 < index.nlevels + 1 and not any(index.names) and all(map(_is_word, index[0]))
-    if in_index or (len(filled) > named) or (filled == [1] and named == 1):
+    if in_index or len(filled) > max(named, 1) or (filled == [1] and named == 1):
         raise ValueError(
             f"Most columns of X have no name (its header is {labels[:3]}), so the file seems to have a title "
             "or a blank line above its header. Read it with skiprows= set to the number of such lines."
@@ -130,7 +131,10 @@ def _check_first_row(table: Table) -> None:
         if any(map(_is_number, cells[1:])) and not any(map(_is_word, cells[1:]))
     ]
     topped = [(name, cell) for name, cell in numeric if _is_word(cell)]
-    if len(topped) >= 2 and 2 * len(topped) >= len(numeric):
+    first = corner.iloc[0].tolist()
+    units = len(topped) >= 2 and (2 * len(topped) >= len(numeric) or not any(map(_is_number, first)))
+    names = len(first) > 1 and isinstance(table.names[0], int) and all(map(_is_word, first))
+    if units or (topped and names):
         raise ValueError(
             f"The first row of X looks like a header or a row of units: column {topped[0][0]!r} starts with "
             f"{topped[0][1]!r} and goes on with numbers. Read the file with header= or skiprows= set so that "
@@ -175,24 +179,28 @@ def _check_total_row(table: Table) -> None:
             )
 
 
+def _blank(series: pd.Series, name: Hashable) -> np.ndarray:
+    if (numbers := plain_numbers(series)) is not None:
+        return np.isnan(numbers)
+    try:
+        cells = Cells.read(series, name)
+    except TypeError:  # Lists and the like, in a column that may yet be ignored.
+        return series.isna().to_numpy()
+    return np.array([v is None or (isinstance(v, str) and not v.strip("-")) for v in cells.values])[
+        cells.codes
+    ]
+
+
 def _check_empty_rows(table: Table) -> None:
-    """Refuse rows with no values, unless values are missing so often that chance explains them."""
-    width = table.frame.shape[1]
+    """Refuse rows of blanks or dashes, unless values are missing so often that chance explains them."""
     rows = np.arange(len(table.frame))
-    for j in range(width):
-        series = table.column(j).iloc[rows]
-        numbers = plain_numbers(series)
-        if numbers is None and pd.api.types.infer_dtype(series) in ("mixed", "unknown-array"):
-            rows = rows[series.isna().to_numpy()]
-        else:
-            rows = rows[
-                Cells.read(series, table.names[j]).missing_rows() if numbers is None else np.isnan(numbers)
-            ]
+    for j, name in enumerate(table.names):
+        rows = rows[_blank(table.column(j).iloc[rows], name)]
         if not len(rows):
             return
-    complete = int((table.frame.isna().sum() <= len(rows)).sum())
+    complete = sum(_blank(table.column(j), name).sum() == len(rows) for j, name in enumerate(table.names))
     if complete >= 3 and len(rows) < len(table.frame):
         raise ValueError(
-            f"X has {len(rows)} empty row(s), the first at position {rows[0]}, as spreadsheets leave between "
-            "or below the data. Drop them before taking X and y, e.g. with df.dropna(how='all')."
+            f"X has {len(rows)} empty row(s), the first at position {rows[0]}, as spreadsheets leave around "
+            "the data. Drop them before taking X and y: df.dropna(how='all') does, if they are truly blank."
         )

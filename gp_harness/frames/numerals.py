@@ -18,13 +18,15 @@ _CURRENCY = "[$\u20ac\xa3\xa5]"
 _PLAIN = re.compile(r"-?(?:\d+|\d*\.(?:\d{1,2}|\d{4,}))")
 _NUMERAL = re.compile(
     rf"(?P<bound>[<>]=?|[\u2264\u2265])? ?(?P<sign>[+-]?){_CURRENCY}? ?(?P<inner_sign>-?)"
-    rf"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][+-]?\d+)? ?{_CURRENCY}?(?P<last_sign>-?)"
+    rf"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][+-]?\d+)? ?{_CURRENCY}?(?P<last_sign>[-+]?)"
     r"(?P<unit>%|[^\W\d_][^\d ]*[23]?|\xb0 ?[CF]?)?"
 )
 _POINT = re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[,' ]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?")
 _COMMA = re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,\d+)?")
 _DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-_SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
+_TO_ASCII = str.maketrans("\u2212\u2013\u2019", "--'") | {
+    wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
+}
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "\u221e")
 }
@@ -43,7 +45,7 @@ def parse_numeral(text: str) -> Numeral | None:
     """Read cleaned text both ways. ``<x`` is half of x, as is usual for detection limits; ``>x`` is x."""
     if _PLAIN.fullmatch(text):
         return Numeral(float(text), None if "." in text else float(text))
-    text = text.translate(_SIGNS).removeprefix("'")
+    text = text.translate(_TO_ASCII).removeprefix("'")
     if (word := _WORDS.get(text.lower())) is not None:
         return Numeral(word, word)
     if duration := _DURATION.fullmatch(text):
@@ -69,7 +71,12 @@ def parse_numeral(text: str) -> Numeral | None:
         return None
     unit = (match["unit"] or "").lower()
     # Durations are counted in days, so "3 days" is the plain number 3.
-    return Numeral(point, comma, "" if unit in ("day", "days") else unit, bool(match["bound"]))
+    return Numeral(
+        point,
+        comma,
+        "" if unit in ("day", "days") else unit,
+        bool(match["bound"]) or match["last_sign"] == "+",
+    )
 
 
 def decimal_mark(numerals: Iterable[tuple[str, Numeral]], name: Hashable) -> str | None:

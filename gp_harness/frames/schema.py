@@ -146,7 +146,7 @@ class Schema:
         positions, absent = [], []
         for column in used:
             j = table.find(column.name)
-            if j is None or str(table.names[j]) in trained - {str(column.name)}:
+            if j is None or ((found := str(table.names[j])) != str(column.name) and found in trained):
                 absent.append(str(column.name))
             elif (twin := f"{column.name}.1") not in trained and table.find(twin) is not None:
                 raise ValueError(

@@ -127,7 +127,7 @@ def _as_array(X: Any) -> np.ndarray:
     if X is None or isinstance(X, str | bytes | Mapping) or hasattr(X, "__fspath__"):
         raise TypeError(f"X must be a DataFrame or a 2D array, got {type(X).__name__}.")
     if isinstance(X, np.ma.MaskedArray):
-        X = np.where(np.ma.getmaskarray(X), None, X.data.astype(object))
+        X = np.where(np.ma.getmaskarray(X), np.nan, X.data.astype(object))
     array = np.array(X, dtype=object) if isinstance(X, Sequence) else np.asarray(X)
     if array.ndim == 1 and len(array) and isinstance(array[0], list | tuple | np.ndarray):
         raise ValueError("The rows of X differ in length. Give every row one value per column.")

@@ -25,7 +25,10 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     raw = pd.factorize(series)[1].tolist()
     # Any two values are two classes. Beyond two, spellings such as "Yes" and "yes " are one class.
     keys = [str(i) if len(raw) == 2 and len(set(values)) == 2 else level_key(v) for i, v in enumerate(values)]
-    commonest = {keys[i]: i for i in sorted(range(len(raw)), key=lambda i: (cells.counts[i], str(raw[i])))}
+    ranked = sorted(
+        range(len(raw)), key=lambda i: (not isinstance(raw[i], str), cells.counts[i], str(raw[i]))
+    )
+    commonest = {keys[i]: i for i in ranked}
     merged = len(commonest) < len(raw)
     classes = [values[i] if merged or isinstance(raw[i], bytes) else raw[i] for i in commonest.values()]
     if len(classes) < 2:
@@ -123,7 +126,7 @@ def _labels(y: Any, X: Any) -> tuple[pd.Series, Cells]:
 
 
 def _n_rows(X: Any) -> int:
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     return int(shape[0]) if len(shape) == 2 else len(Table.read(X).frame)
 
 

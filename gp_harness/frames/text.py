@@ -21,13 +21,17 @@ _QUOTED = re.compile(r'=?"([^"]*)"')
 _SPARE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 
 
+def _decode(data: bytes) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
 def clean_text(text: str | bytes) -> str:
     """Decode, repair UTF-8 that was read as a Western code page, and drop padding and quotes."""
     if isinstance(text, bytes):
-        try:
-            text = text.decode("utf-8")
-        except UnicodeDecodeError:
-            text = text.decode("latin-1")
+        text = _decode(text)
     if not text.isascii():
         if _UTF8_LEAD.search(text):
             # Real words are almost never valid UTF-8 when taken as bytes, so success is the proof.
@@ -41,7 +45,9 @@ def clean_text(text: str | bytes) -> str:
 
 
 def fold(text: str) -> str:
-    """Reduce cleaned text to a form that ignores case, spaces and typographic punctuation."""
+    """Reduce cleaned text to a form that ignores case, spaces, typographic punctuation and a full stop."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION)
+    if text.endswith(".") and text[-2:-1].isalpha():
+        text = text[:-1]
     return (_SPARE_SPACE.sub("", text) if " " in text else text).casefold()
