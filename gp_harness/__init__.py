@@ -1,6 +1,8 @@
 """HARNESS for GPyTorch: sparse functional-ANOVA risk models whose effects differ by group."""
 
 from .bases import Basis, CosineBasis, KernelBasis
+from .estimator import HarnessClassifier, load
+from .frames import UnseenValueWarning
 from .inference import (
     CoefficientTables,
     ConvergenceWarning,
@@ -13,3 +15,27 @@ from .inference import (
 )
 from .kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel, SparsitySchedule
 from .operators import HarnessOperator
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Basis",
+    "CoefficientTables",
+    "ConvergenceWarning",
+    "CosineBasis",
+    "DivideAndRecombineStrategy",
+    "FunctionalAnovaKernel",
+    "HarnessClassifier",
+    "HarnessKernel",
+    "HarnessOperator",
+    "HierarchicalGroupKernel",
+    "KernelBasis",
+    "LaplaceBernoulliLikelihood",
+    "LaplaceGP",
+    "LaplaceMarginalLogLikelihood",
+    "LeaveMOutCV",
+    "SparsitySchedule",
+    "UnseenValueWarning",
+    "coefficient_tables",
+    "load",
+]

@@ -1,0 +1,230 @@
+"""`HarnessClassifier`: HARNESS as a scikit-learn estimator."""
+
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from ..frames import Schema, encode_labels, read_weights
+from ..training import Settings
+from ..training.fit import MAX_ORDER, PREDICTIONS
+from . import storage
+from .contributions import contributions
+from .fitted import Fitted
+from .local import fit_local
+
+
+def _is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__")
+
+
+def _is_whole(value: Any, low: int, high: float) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
+
+
+class HarnessClassifier(ClassifierMixin, BaseEstimator):
+    """A binary classifier of smooth main effects and interactions that may differ by group.
+
+    It takes tables as they are: text, categories, dates and missing values need no preprocessing.
+
+    Args:
+        group_columns: The column or columns that name each row's group, outermost level first.
+        order: The highest order of interaction, from 1 to 5. Above 2, fitting is slower and the model
+            keeps its training rows.
+        prediction: "full" fits all rows at once. "divide" is the paper's algorithm: leave-m-out training,
+            and the average of fits to blocks of 1,000 rows. "auto" is "full" wherever cost and memory allow.
+        random_state: The same seed gives the same model.
+        verbose: Show a progress bar.
+        device: Where to train, such as "cuda"; the CPU by default.
+        column_kinds: Forces how columns are read, such as `{"ward": "category", "mrn": "ignore"}`.
+        order_specific: False gives a column the same importance at every order: the paper's ablation.
+        n_draws: The posterior draws behind standard deviations and credible bands. They are made when
+            first needed, or by `save`; 0 does without them.
+
+    Attributes:
+        classes_: The two labels; the second is the event.
+        selected_features_: The names of the columns that the model uses.
+        columns_: How each column was read, as a DataFrame.
+        history_: One row for each step of training, as a DataFrame.
+        prediction_: "full" or "divide", as used.
+        model_: The fitted `LaplaceGP`. It is None without the training rows: after a Dask fit, or after
+            `load` at order 1 or 2.
+
+    Example:
+        >>> from gp_harness.datasets import simulate
+        >>> data = simulate(4, 1000, n_columns=20)
+        >>> model = HarnessClassifier("group", random_state=0, verbose=False).fit(data.X, data.y)
+        >>> model.predict_proba(data.X).shape
+        (1000, 2)
+    """
+
+    def __init__(
+        self,
+        group_columns: Any = None,
+        order: int = 2,
+        prediction: str = "auto",
+        random_state: Any = None,
+        verbose: bool = True,
+        device: str | torch.device | None = None,
+        *,
+        column_kinds: Mapping[Any, str] | None = None,
+        order_specific: bool = True,
+        n_draws: int = 100,
+    ) -> None:
+        self.group_columns = group_columns
+        self.order = order
+        self.prediction = prediction
+        self.random_state = random_state
+        self.verbose = verbose
+        self.device = device
+        self.column_kinds = column_kinds
+        self.order_specific = order_specific
+        self.n_draws = n_draws
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _settings(self) -> Settings:
+        if not _is_whole(self.order, 1, MAX_ORDER):
+            raise ValueError(f"order must be a whole number from 1 to {MAX_ORDER}, got {self.order!r}.")
+        if not isinstance(self.prediction, str) or self.prediction not in PREDICTIONS:
+            raise ValueError(f"prediction must be one of {PREDICTIONS}, got {self.prediction!r}.")
+        if not _is_whole(self.n_draws, 0, np.inf):
+            raise ValueError(f"n_draws must be a whole number, 0 or more, got {self.n_draws!r}.")
+        if not isinstance(self.order_specific, bool | np.bool_):
+            raise ValueError(f"order_specific must be True or False, got {self.order_specific!r}.")
+        if self.random_state is None or isinstance(self.random_state, np.random.Generator):
+            seed = np.random.default_rng(self.random_state).integers(2**31)  # never the global state
+        else:
+            try:
+                seed = check_random_state(self.random_state).randint(2**31 - 1)
+            except ValueError as error:
+                raise ValueError(
+                    f"random_state must be None, a seed from 0 to 2**32 - 1, or a NumPy generator, got {self.random_state!r}."
+                ) from error
+        return Settings(
+            int(self.order), bool(self.order_specific), self.prediction, int(seed), bool(self.verbose)
+        )
+
+    def _device(self) -> torch.device:
+        try:
+            device = torch.device("cpu" if self.device is None else self.device)
+            torch.ones(1, dtype=torch.float64, device=device).item()
+        except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+            raise ValueError(
+                f'device={self.device!r} cannot be used here ({error}). Pass device="cpu".'
+            ) from error
+        return device
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, subjects: Any = None) -> Self:
+        """Fit the model. If this fails or is interrupted, an earlier fit stays in place.
+
+        Args:
+            X: A pandas, Polars or Dask DataFrame, or a two-dimensional array.
+            y: Two classes: 0/1, -1/+1, booleans or strings.
+            sample_weight: A weight of 2 is the row repeated for the same subject, so only ratios matter.
+            subjects: Each row's patient. Repeated visits then do not pass for independent evidence.
+        """
+        settings, device = self._settings(), self._device()
+        if _is_dask(X):
+            from ..distributed import fit_distributed
+
+            fitted = fit_distributed(
+                X,
+                y,
+                sample_weight,
+                subjects,
+                self.group_columns,
+                self.column_kinds,
+                settings,
+                device,
+                int(self.n_draws),
+            )
+        else:
+            schema = Schema.infer(X, self.group_columns, self.column_kinds)
+            fitted = fit_local(schema, X, y, sample_weight, subjects, settings, device, int(self.n_draws))
+        return self._adopt(fitted)
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        names = fitted.schema.names_in
+        state = {name: value for name, value in vars(self).items() if name != "feature_names_in_"} | {
+            "_fitted": fitted,
+            "classes_": fitted.classes,
+            "n_features_in_": fitted.schema.n_features_in,
+            "selected_features_": fitted.selected(),
+            "columns_": fitted.schema.describe(),
+            "history_": pd.DataFrame(fitted.history).rename_axis("step"),
+            "prediction_": fitted.prediction,
+            "model_": fitted.model,
+        }
+        if names is not None and all(isinstance(name, str) for name in names):
+            state["feature_names_in_"] = np.array(names, dtype=object)
+        self.__dict__ = state  # one step, so that no interruption leaves half of each model
+        return self
+
+    @property
+    def _state(self) -> Fitted:
+        check_is_fitted(self)
+        return vars(self)["_fitted"]
+
+    def encode(self, X: Any) -> torch.Tensor:
+        """The table as the inputs of `model_`: the features in use, then the group codes."""
+        fitted = self._state
+        return fitted.encode(X) if fitted.model is None else fitted.encode(X).to(fitted.model.data[0])
+
+    def decision_function(self, X: Any, return_std: bool = False) -> Any:
+        """Each row's logit; with `return_std`, also its posterior standard deviation."""
+        fitted = self._state
+        if _is_dask(X):
+            from ..distributed import predict_lazily
+
+            return predict_lazily(fitted, X, "std" if return_std else "logit")
+        x = fitted.encode(X)
+        mean = fitted.latent_mean(x).numpy()
+        return (mean, fitted.latent_variance(x).sqrt().numpy()) if return_std else mean
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probabilities of `classes_`, `n x 2`. For a Dask DataFrame the result is lazy."""
+        if _is_dask(X):
+            from ..distributed import predict_lazily
+
+            return predict_lazily(self._state, X, "proba")
+        logit = torch.from_numpy(self.decision_function(X))
+        return torch.stack([-logit, logit], dim=1).sigmoid().numpy()
+
+    def predict(self, X: Any) -> Any:
+        """The likelier class of each row."""
+        if _is_dask(X):
+            from ..distributed import predict_lazily
+
+            return predict_lazily(self._state, X, "class")
+        return self._state.classes[(self.decision_function(X) > 0).astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of rows whose class is predicted rightly."""
+        right = (self.decision_function(X) > 0) == encode_labels(y, X, self._state.classes)
+        return float(np.average(right, weights=read_weights(sample_weight, X)))
+
+    def contributions(self, X: Any) -> pd.DataFrame:
+        """Each row's logit split into intercept, group, main and pair terms. Rows sum to `decision_function`."""
+        return contributions(self._state, X)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, without pickle. An existing file is replaced only on success."""
+        storage.write(path, self._state, self.get_params())
+
+
+def load(path: str | os.PathLike[str]) -> HarnessClassifier:
+    """Read a model that `HarnessClassifier.save` wrote, onto the CPU."""
+    fitted, parameters = storage.read(path)
+    return HarnessClassifier(**parameters)._adopt(fitted)

@@ -1,0 +1,104 @@
+"""Everything that a fit produces, and the predictions made from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..frames import Schema
+from ..inference import CoefficientTables, coefficient_tables
+from ..training import HarnessGP
+
+UNSEEN = -1.0
+
+
+def as_stored(draws: Tensor) -> Tensor:
+    """Draws at the precision of the model file, which is far finer than their sampling error."""
+    return draws.to(torch.float16)
+
+
+@dataclass(eq=False)
+class Fitted:
+    """A fitted model.
+
+    Attributes:
+        schema: How tables are read.
+        classes: The two labels.
+        tables: The coefficients up to order two; all of the model unless the order is higher.
+        history: A record for each step of training.
+        prediction: "full" or "divide".
+        seed: The seed of the fit, and of the posterior draws.
+        num_draws: How many posterior draws to make when they are first needed.
+        model: The GPyTorch model with its training rows, where they are at hand.
+        draw: Makes the posterior draws (`k x N x D`) when there is no `model`.
+    """
+
+    schema: Schema
+    classes: np.ndarray
+    tables: CoefficientTables
+    history: list[dict[str, float]]
+    prediction: str
+    seed: int
+    num_draws: int
+    model: HarnessGP | None = None
+    draw: Callable[[int, int], Tensor] | None = None
+
+    @property
+    def order(self) -> int:
+        return self.tables.kernel.order
+
+    def encode(self, X: Any, warn: bool = True) -> Tensor:
+        """The model's inputs for a table: the features, then the group codes, in float64 on the CPU."""
+        x = torch.from_numpy(self.schema.encode(X, warn=warn))
+        groups = x[:, len(self.schema.features) :]
+        groups[groups.isnan()] = UNSEEN  # both fall back to the parent, and are equally uncertain
+        return x.float().double()  # as the training rows were rounded, so that a level or knot is hit exactly
+
+    def tables_with_draws(self) -> CoefficientTables:
+        """The tables with their posterior draws, which are made on the first call."""
+        if self.tables.draws is None:
+            if self.num_draws == 0:
+                raise ValueError(
+                    "Uncertainty needs posterior draws, and this model has n_draws=0. Refit with n_draws=100."
+                )
+            if self.model is not None:
+                draws = coefficient_tables(self.model, self.num_draws, self.seed).draws
+            else:
+                draws = None if self.draw is None else self.draw(self.num_draws, self.seed)
+            if draws is None:
+                raise ValueError(
+                    "The posterior draws need the training rows, which this copy of the model lacks."
+                )
+            self.tables = replace(self.tables, draws=as_stored(draws))
+        return self.tables
+
+    def _from_rows(self, x: Tensor, moment: str) -> Tensor:
+        assert self.model is not None
+        with torch.no_grad():
+            return getattr(self.model.eval()(x.to(self.model.data[0])), moment).to(x)
+
+    def latent_mean(self, x: Tensor) -> Tensor:
+        """The logit of each encoded row."""
+        if len(x) == 0:
+            return x.new_zeros(0)
+        return self.tables.latent_mean(x) if self.order <= 2 else self._from_rows(x, "mean")
+
+    def latent_variance(self, x: Tensor) -> Tensor:
+        """The posterior variance of each encoded row's logit."""
+        if len(x) == 0:
+            return x.new_zeros(0)
+        return (
+            self.tables_with_draws().latent_variance(x) if self.order <= 2 else self._from_rows(x, "variance")
+        )
+
+    def selected(self) -> list[Any]:
+        """The names of the columns whose gates are open at some order."""
+        anova = self.tables.kernel.anova_kernel
+        informative = torch.isin(
+            torch.arange(anova.num_dims, device="cpu"), anova.bases.column[anova.bases.scale > 0]
+        )
+        is_open = ((anova._weights() > 0).any(-1) & informative).tolist()
+        return [column.name for column, keep in zip(self.schema.features, is_open, strict=True) if keep]

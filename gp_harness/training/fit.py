@@ -1,0 +1,95 @@
+"""From tensors to a trained model that is ready to predict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._memory import memory_budget, require_memory
+from ..inference import DivideAndRecombineStrategy
+from ..inference.dense import require_dense_memory
+from ..inference.solvers import iterative_bytes, use_tables
+from ..kernels import HarnessKernel
+from .evidence import MAX_ROUNDS, round_bytes, train_by_evidence
+from .leave_out import BLOCK_SIZE, NUM_STEPS, train_by_leaving_out
+from .model import HarnessGP, build_kernel
+
+PREDICTIONS = ("auto", "full", "divide")
+MAX_ORDER = 5
+_DENSE_ROWS = 5000  # above order two, "auto" fits all rows at once up to here
+_LARGE_BLOCK_SIZE = 50_000  # when memory alone forces division, blocks are as large as is comfortable
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that shape a fit."""
+
+    order: int
+    order_specific: bool
+    prediction: str
+    seed: int
+    verbose: bool
+
+    def kernel(self, x: Tensor, num_levels: int, categorical_dims: Sequence[int]) -> HarnessKernel:
+        """The untrained kernel for rows whose last `num_levels` columns are group codes."""
+        group_dims = range(x.shape[1] - num_levels, x.shape[1])
+        return build_kernel(x, list(group_dims), categorical_dims, self.order, self.order_specific)
+
+    @property
+    def by_evidence(self) -> bool:
+        """Whether training is by the evidence. Otherwise it is the paper's algorithm."""
+        return self.order <= 2 and self.order_specific and self.prediction != "divide"
+
+
+def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
+    """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
+    x, kernel = model.data[0], model.covar_module
+    if settings.order > 2 and settings.prediction == "full":
+        require_dense_memory(torch.Size((len(x), len(x))), x.device)
+    functions, nodes = len(kernel.anova_kernel.bases.column), len(kernel._tree)
+    require_memory(
+        round_bytes(len(x) if settings.by_evidence else min(len(x), 3 * BLOCK_SIZE), functions, nodes),
+        x.device,
+        f"Training on {functions:,} basis functions and {nodes - 1:,} groups",
+        "Use fewer or coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
+    )
+    trainer, most = (
+        (train_by_evidence, MAX_ROUNDS) if settings.by_evidence else (train_by_leaving_out, NUM_STEPS)
+    )
+    history = []
+    with tqdm(total=most, desc="Training", disable=not settings.verbose) as bar:
+        for record in trainer(model, subjects, settings.seed):
+            history.append(record)
+            bar.set_postfix(loss=f"{record['loss']:.4f}", columns=record["open_columns"], refresh=False)
+            bar.update()
+        bar.total = bar.n
+    return history
+
+
+@torch.no_grad()
+def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> None:
+    """Choose the trained model's solver and blocks, by cost and memory, and put it in eval mode."""
+    x, kernel = model.data[0], model.covar_module
+    n, block_size = len(x), None
+    if settings.prediction == "divide" or (
+        settings.prediction == "auto" and settings.order > 2 and n > _DENSE_ROWS
+    ):
+        block_size = BLOCK_SIZE
+    elif settings.prediction == "auto" and settings.order <= 2:
+        needed = iterative_bytes(kernel._terms(), len(kernel._tree), n, x.element_size())
+        if needed > memory_budget(x.device):
+            block_size = min(_LARGE_BLOCK_SIZE, n * int(memory_budget(x.device)) // int(2 * needed))
+    if block_size is not None:
+        DivideAndRecombineStrategy(block_size=block_size, subjects=subjects, seed=settings.seed).attach(model)
+    rows = min(n, block_size or n)
+    # Dense blocks keep their factors, `n x block_size` in all; tables keep next to nothing.
+    many_blocks = n > 10 * rows and settings.order <= 2
+    model.solver = "cg" if many_blocks or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
+    if settings.order > 2:  # the model itself then predicts, and a row must not depend on its neighbours
+        require_memory(
+            8 * n * rows, x.device, f"Order {settings.order} on {n:,} rows", "Use order=2, or fewer rows."
+        )
+        model.double()
+    model.eval()

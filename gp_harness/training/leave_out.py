@@ -1,0 +1,56 @@
+"""The paper's training: stochastic gradient steps on the leave-m-out loss, for a kernel of any order."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..inference import LeaveMOutCV
+from ..kernels import HarnessKernel, SparsitySchedule
+from ..priors import PooledPrior
+from .clustering import weight_effect
+from .knobs import C
+from .model import HarnessGP
+
+NUM_STEPS = 150
+BLOCK_SIZE = 1000  # rows in a mini-batch, and in a block of divide and recombine
+_HELD_OUT = 2000
+_HELD_OUT_SHARE = 0.25
+_LEARNING_RATE = 0.15
+_TOLERANCE = 0.05  # nats
+
+
+def _pool_gates(kernel: HarnessKernel, strength: float) -> None:
+    anova, groups = kernel.anova_kernel, kernel.group_kernel
+    anova.set_prior("decay", PooledPrior(0.4, 3, strength, dim=-2))
+    for part in (anova,) if groups is None else (anova, groups):
+        part.set_prior("kappa", PooledPrior(0.4, 2, strength))
+        if part.order_specific:
+            part.set_prior("tau", PooledPrior(0.3, 3, strength, dim=-2))
+
+
+def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -> Iterator[dict[str, float]]:
+    """Train for `NUM_STEPS` steps, yielding a record after each."""
+    x, y, weight = model.data
+    model.set_train_data(sample_weight=weight / weight_effect(weight))
+    n, kernel = len(y), model.covar_module
+    m = max(1, min(_HELD_OUT, int(_HELD_OUT_SHARE * n)))
+    # A weak effect shows in the loss in proportion to the batch, at twice its weight in the evidence.
+    _pool_gates(kernel, strength=C.get("str", 2) * min(BLOCK_SIZE, n - m) / n)
+    objective = LeaveMOutCV(
+        model.likelihood, model, m, BLOCK_SIZE, subjects=subjects, seed=seed, tolerance=_TOLERANCE
+    )
+    parameters = [p for p in model.parameters() if p.requires_grad]
+    optimizer = torch.optim.Adam(parameters, lr=C.get("lr", _LEARNING_RATE), betas=(0.8, 0.99))
+    decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, NUM_STEPS)
+    sparsity = SparsitySchedule(kernel.anova_kernel, NUM_STEPS, C.get("cut", 0.25))
+    for _ in range(NUM_STEPS):
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            loss = -objective(model(x), y)
+            loss.backward()
+        optimizer.step()
+        decay.step()
+        sparsity.step()
+        yield {"loss": loss.item(), "open_columns": len(kernel._terms().column.unique())}
+    optimizer.zero_grad()

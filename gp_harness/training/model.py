@@ -1,0 +1,66 @@
+"""The GPyTorch model that the estimator fits."""
+
+from collections.abc import Sequence
+
+import gpytorch
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..bases import CosineBasis
+from ..inference import LaplaceBernoulliLikelihood, LaplaceGP
+from ..kernels import HarnessKernel
+
+NUM_FUNCTIONS = 10
+INTERACTION_FUNCTIONS = 2
+
+
+def _log_scale() -> Positive:
+    """Positive, with steps of the raw value that act as factors at any size."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def build_kernel(
+    x: Tensor, group_dims: Sequence[int], categorical_dims: Sequence[int], order: int, order_specific: bool
+) -> HarnessKernel:
+    """The estimator's kernel for the rows `x`, before training.
+
+    Model files hold this kernel's state dict, so its form is part of the file format.
+    """
+    return HarnessKernel.from_data(
+        x,
+        group_dims,
+        order,
+        categorical_dims=categorical_dims,
+        order_specific=order_specific,
+        heterogeneity_by_order=True,
+        basis=CosineBasis(NUM_FUNCTIONS),
+        interaction_functions=INTERACTION_FUNCTIONS,
+        eta_constraint=_log_scale(),
+        # With nested groups, a higher order only rescales the nodes, which have their own gates.
+        group_options={"order": 1, "eta_constraint": _log_scale()},
+    )
+
+
+class HarnessGP(LaplaceGP):
+    """A `LaplaceGP` with a HARNESS kernel, centred on the logit of the base rate."""
+
+    def __init__(
+        self, x: Tensor, y: Tensor, kernel: HarnessKernel, sample_weight: Tensor | None = None
+    ) -> None:
+        weight = torch.ones_like(y) if sample_weight is None else sample_weight
+        super().__init__(x, y, LaplaceBernoulliLikelihood(), sample_weight=weight)
+        self.covar_module = kernel
+        self.mean_module = gpytorch.means.ConstantMean().to(x).requires_grad_(False)
+        self.mean_module.constant = torch.logit((weight * y).sum() / weight.sum(), eps=1e-6)
+
+    @property
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The training rows, their labels and their weights."""
+        assert self.train_inputs is not None and self.train_targets is not None
+        assert self.sample_weight is not None
+        return self.train_inputs[0], self.train_targets, self.sample_weight
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
