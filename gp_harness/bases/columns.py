@@ -58,7 +58,12 @@ class ColumnBases(gpytorch.Module):
         sample = (
             torch.special.ndtri(levels) if bounds is None else bounds[0] + levels * (bounds[1] - bounds[0])
         )
-        return cls(sample[:, None].expand(-1, p), (), basis)
+        bases = cls(sample[:, None], (), basis)
+        size = len(bases.column)
+        for name, value in list(bases.named_buffers(recurse=False)):
+            setattr(bases, name, value.repeat(p, *[1] * (value.dim() - 1)))
+        bases.column = torch.arange(p).repeat_interleave(size)
+        return bases
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "centre")
@@ -89,11 +94,13 @@ class ColumnBases(gpytorch.Module):
 
     def forward(self, x: Tensor, functions: Tensor) -> Tensor:
         """Values `... x n x f` at rows `x` (`... x n x p`) of the `f` ascending `functions`."""
-        if x.dtype != self.knots.dtype:
+        dtype = self.knots.dtype
+        if torch.promote_types(x.dtype, dtype) != dtype:
             raise TypeError(
-                f"The kernel is {self.knots.dtype} and its input is {x.dtype}. Convert one: x.to({self.knots.dtype}) "
-                f"or model.to({x.dtype})."
+                f"The kernel is {dtype} and its input is {x.dtype}. Convert one: x.to({dtype}) or "
+                f"model.to({x.dtype})."
             )
+        x = x.to(dtype)
         sizes = torch.bincount(self.role[functions], minlength=len(Role)).tolist()
         smooth, binary, level, missing = functions.split(sizes)
         chunks = []

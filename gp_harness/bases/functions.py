@@ -1,6 +1,8 @@
 """Families of functions on [-1, 1], from which a continuous column's basis is made."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import gpytorch
 import torch
@@ -63,6 +65,18 @@ class KernelBasis(Basis):
             raise ValueError(f"grid_size must be at least 2, got {grid_size}.")
         self.kernel = kernel
         self.grid_size = grid_size
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, torch.nn.Module]]:
+        """List the kernels as plain modules with the same contents.
+
+        GPyTorch takes every kernel that it finds this way for a factor of the outer one, and would read a
+        batch of lengthscales, one per column, as a batch of models.
+        """
+        for name, module in super().named_modules(*args, **kwargs):
+            if isinstance(module, gpytorch.kernels.Kernel):
+                contents, module = vars(module), gpytorch.Module.__new__(gpytorch.Module)
+                module.__dict__ = contents
+            yield name, module
 
     def _grid(self, like: Tensor) -> Tensor:
         return torch.linspace(-1, 1, self.grid_size, dtype=like.dtype, device=like.device)

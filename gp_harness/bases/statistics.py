@@ -54,9 +54,9 @@ def _knots(ordered: Tensor) -> tuple[Tensor, Tensor]:
         ends = ordered[ordered != knots]
         knots = torch.cat([knots, ends.median()[None], ends[:1], ends[-1:]]).unique()
     rank = (torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)).to(knots)
-    positions = sum((v - v[0]) / (v[-1] - v[0]) for v in (rank, knots)) - 1
+    positions = (rank - rank[0]) / (rank[-1] - rank[0]) + (knots - knots[0]) / (knots[-1] - knots[0]) - 1
     padded = torch.arange(_NUM_KNOTS, device=knots.device).clamp_max(len(knots) - 1)
-    return knots[padded], torch.as_tensor(positions, device=knots.device)[padded]
+    return knots[padded], positions[padded]
 
 
 def _orthonormalise(centred: Tensor) -> Tensor:

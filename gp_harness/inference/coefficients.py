@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from gpytorch.constraints import Positive
 from torch import Tensor
 
 from ..kernels import FunctionalAnovaKernel, HarnessKernel
 from ..kernels.structured import structure_of
 from ..operators import HarnessOperator, Terms
 from .posterior import NodeTable
-from .prediction import block_fits, prior_of
+from .prediction import BlockFits, block_fits, prior_of
 
 _CHUNK_VALUES = 2**22
 
@@ -41,7 +42,7 @@ class CoefficientTables:
     def _operators(self, x: Tensor, per_row: int = 0) -> Iterator[HarnessOperator]:
         """The kernel on each chunk of the rows `x`."""
         size = max(256, _CHUNK_VALUES // (1 + per_row + len(self.terms.functions)))
-        for rows in x.detach().split(size):
+        for rows in (x[:, None] if x.dim() == 1 else x).detach().split(size):
             rows = rows.to(self.coefficients)
             yield self.kernel._operator(rows, rows, self.terms)
 
@@ -73,7 +74,8 @@ def portable_kernel(kernel: Any, scale: Tensor | float = 1.0) -> HarnessKernel:
     if isinstance(scale, Tensor):
         anova = kernel.anova_kernel
         eta = anova.eta * float(scale) ** 0.5
-        anova.register_constraint("raw_eta", type(anova.raw_decay_constraint)().to("cpu", torch.float64))
+        with torch.device("cpu"):
+            anova.register_constraint("raw_eta", Positive().double())
         anova.eta = eta
     return kernel
 
@@ -92,25 +94,37 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
         raise ValueError(
             f"Coefficient tables need a LaplaceGP or ExactGP with training data, got {type(model).__name__}."
         )
+    if num_draws < 0:
+        raise ValueError(f"num_draws must not be negative, got {num_draws}.")
     prior = prior_of(model)
     output = prior(*model.train_inputs)
     structure = structure_of(output.lazy_covariance_matrix)
-    if structure is None or (output.mean != output.mean[0]).any():
+    if structure is None or model.train_targets.dim() > 1 or output.mean.unique().numel() > 1:
         raise ValueError(
-            "Coefficient tables need a constant mean and an unbatched HarnessKernel or FunctionalAnovaKernel, "
-            "alone or in a ScaleKernel."
+            "Coefficient tables need a constant mean and an unbatched HarnessKernel or "
+            "FunctionalAnovaKernel, alone or in a ScaleKernel, whose forward is not overridden."
         )
-    kept = model.prediction_strategy
-    blocks = block_fits(model, prior).posteriors
-    if not hasattr(model, "division"):  # a stock ExactGP keeps its own strategy there
-        model.prediction_strategy = kept
-    tree, terms = structure[0]._tree, structure[0]._terms()
-    mean = sum(block.table(prior).on(tree).to("cpu", torch.float64) for block in blocks) / len(blocks)
+    # A stock ExactGP's cache holds its own strategy, and is left alone.
+    fits = (
+        block_fits(model, prior)
+        if hasattr(model, "division")
+        else BlockFits(model, prior, default_solver="auto")
+    )
+    blocks, tree, terms = fits.posteriors, structure[0]._tree, structure[0]._terms()
+    mean = torch.zeros(len(tree), len(terms), dtype=torch.float64, device="cpu")
+    for block in blocks:
+        table = block.table(prior)
+        if len(table.tree) > len(tree):
+            raise ValueError(
+                "The training rows hold groups that the kernel does not know, so the tables would omit "
+                "them. Build the kernel with from_data on all the training rows."
+            )
+        mean += table.values.to(mean) / len(blocks)
     tables = CoefficientTables(
         portable_kernel(*structure),
         float(output.mean[0]),
         Terms(terms.functions.cpu(), terms.column.cpu(), terms.paired.cpu()),
-        torch.as_tensor(mean, device="cpu"),
+        mean,
     )
     if num_draws == 0:
         return tables

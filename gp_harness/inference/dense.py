@@ -12,6 +12,7 @@ from .observations import Observations
 
 _TOLERANCE = 1e-15  # nats
 _MATRICES_HELD = 6
+_BERNOULLI_MARGIN = 100  # negative eigenvalues of K are kept this many times smaller than 1 / W
 
 
 def require_dense_memory(shape: torch.Size, device: torch.device) -> None:
@@ -20,7 +21,7 @@ def require_dense_memory(shape: torch.Size, device: torch.device) -> None:
         _MATRICES_HELD * 8 * shape.numel(),
         device,
         f"A dense fit on {shape[-1]:,} rows",
-        'Use a smaller batch_size in training, and DivideAndRecombineStrategy (prediction="divide") to predict.',
+        'Train with a smaller batch_size, and predict with DivideAndRecombineStrategy (prediction="divide").',
     )
 
 
@@ -44,6 +45,29 @@ def factorise(covariance: Tensor, root: Tensor) -> Tensor:
     )
 
 
+def steadied(covariance: Tensor, rows: Observations) -> Tensor:
+    """The covariance in float64, mended if its rounding error would mislead the fit.
+
+    Rounding leaves K asymmetric, and a singular K with negative eigenvalues. Where these are large against
+    `1 / W`, Newton's method would stop at a point that is no mode. K is then symmetrised, and its diagonal
+    raised by as little as will do.
+    """
+    eps = max(torch.finfo(t.dtype).eps for t in (covariance, rows.mean))
+    covariance = covariance.double()
+    weight = rows.weight.detach().double() * (2 if rows.likelihood is None else _BERNOULLI_MARGIN / 4)
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+    if not eps * (weight * diagonal.detach()).sum(-1).max() > 1:  # a bound on the error's eigenvalues
+        return covariance
+    covariance, root = (covariance + covariance.mT) / 2, weight.sqrt()
+    scaled = root.unsqueeze(-1) * covariance.detach() * root.unsqueeze(-2)
+    start = scaled.diagonal(dim1=-2, dim2=-1).clone()
+    for jitter in (0, *(eps * 3**k for k in range(1, 9))):
+        scaled.diagonal(dim1=-2, dim2=-1).copy_(1 + (1 + jitter) * start)
+        if not torch.linalg.cholesky_ex(scaled).info.any():
+            return covariance.diagonal_scatter((1 + jitter) * diagonal, 0, -2, -1) if jitter else covariance
+    return covariance  # not rounding error; `factorise` reports it if it matters
+
+
 def solve(factor: Tensor, root: Tensor, vector: Tensor) -> Tensor:
     """`W^1/2 B^-1 W^1/2 vector`, which is `(K + W^-1)^-1 vector`, for vectors `... x n`."""
     half = torch.linalg.solve_triangular(factor, (root * vector).unsqueeze(-1), upper=False)
@@ -60,6 +84,10 @@ class DenseFit:
 
 
 def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps: int) -> DenseFit:
+    if rows.likelihood is None:  # a Gaussian's mode is one solve
+        root = rows.weight.sqrt()
+        factor = factorise(covariance, root)
+        return DenseFit(solve(factor, root, rows.target - rows.mean), root, factor)
     latent = root = factor = covariance[0]
 
     def objective(alpha: Tensor) -> float:
@@ -70,9 +98,8 @@ def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps
     def newton_step(alpha: Tensor) -> tuple[Tensor, float] | None:
         nonlocal root, factor
         gradient, curvature = rows.derivatives(latent)  # line 4
-        if factor.dim() == 1 or rows.likelihood is not None:  # a Gaussian's W does not move
-            root = curvature.sqrt()
-            factor = factorise(covariance, root)  # line 5
+        root = curvature.sqrt()
+        factor = factorise(covariance, root)  # line 5
         residual = gradient - alpha
         step = residual - solve(factor, root, covariance @ residual)  # lines 6 and 7, as a change in alpha
         decrease = float(residual @ (covariance @ step))
@@ -90,7 +117,7 @@ def fit_dense(
 ) -> DenseFit:
     """The Laplace approximation for a prior covariance `... x n x n`."""
     batch = torch.broadcast_shapes(covariance.shape[:-2], rows.mean.shape[:-1])
-    covariance, rows = covariance.double().expand(*batch, -1, -1), rows.fixed(torch.float64)
+    covariance, rows = steadied(covariance, rows).expand(*batch, -1, -1), rows.fixed(torch.float64)
     own = rows.mean.shape[:-1]
     fits = []
     for index in product(*map(range, batch)):

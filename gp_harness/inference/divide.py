@@ -55,9 +55,8 @@ class DivideAndRecombineStrategy:
                 f"num_blocks must not exceed the {len(ends)} training rows or subjects, got {count}."
             )
         cuts, last = [], -1
-        for d in range(
-            1, count
-        ):  # each block takes at least one subject, and leaves one for each of the rest
+        # Each block takes at least one subject, and leaves one for each of the rest.
+        for d in range(1, count):
             after = int(torch.searchsorted(ends, d * n // count))
             low = min(max(last + 1, after - 1), len(ends) - count + d - 1)
             last = nearest_end(ends, d * n / count, low, min(low + 3, len(ends) - count + d))
@@ -75,13 +74,16 @@ class DivideAndRecombineStrategy:
                 raise TypeError(
                     f"Divide and recombine needs a LaplaceGP or an ExactGP, got {type(model).__name__}."
                 )
-            model.__class__ = _divided(type(model))
+            base: type = type(model)
+            model.__class__ = _divided(base)
         model.division, model.prediction_strategy = self, None
         return model
 
 
 class _Divided:
     """Takes over an `ExactGP`'s predictions. The kernel's own hook would be lost under `+` and `*`."""
+
+    _undivided: type
 
     def __call__(self: Any, *inputs: Tensor, **kwargs: Any) -> Any:
         if (
@@ -90,7 +92,7 @@ class _Divided:
             or self.train_inputs is None
             or self.train_targets is None
         ):
-            return super().__call__(*inputs, **kwargs)  # type: ignore[misc]
+            return self._undivided.__call__(self, *inputs, **kwargs)
         return predict(self, inputs, **kwargs)
 
     def get_fantasy_model(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -100,12 +102,12 @@ class _Divided:
         )
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _new_divided, (type(self).__bases__[1],), self.__getstate__()
+        return _new_divided, (self._undivided,), self.__getstate__()
 
 
 @cache
 def _divided(base: type) -> type:
-    return type(base.__name__, (_Divided, base), {"__module__": base.__module__})
+    return type(base.__name__, (_Divided, base), {"__module__": base.__module__, "_undivided": base})
 
 
 def _new_divided(base: type) -> Any:

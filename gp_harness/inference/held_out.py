@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.structured import low_order_operator
 from ..operators import Terms
-from .dense import factorise, fit_dense, require_dense_memory, solve
+from .dense import factorise, fit_dense, require_dense_memory, solve, steadied
 from .iterative import LocalRows, TableSolver
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
@@ -25,7 +25,7 @@ def _gaussian(
 ) -> tuple[Tensor, Tensor]:
     size = columns.shape[-1]
     root = fitted.weight.double().sqrt()
-    factor = factorise(columns[..., :size, :], root)
+    factor = factorise(steadied(columns[..., :size, :], fitted), root)
     cross = columns[..., size:, :]
     mean = held.mean + _apply(cross, solve(factor, root, fitted.target - fitted.mean))
     explained = (
@@ -61,7 +61,7 @@ class HeldOutSolver:
                 mean, score = _gaussian(covariance, columns, fitted, held)
                 return mean.to(dtype), score.to(dtype)
             departure, surrogate = self._dense(columns, fitted, held, steps, tolerance)
-        # The surrogate has the score's gradient through the fit; the score itself has it in the held-out means.
+        # The surrogate carries the gradient through the fit, and the loss that in the held-out prior means.
         score = (surrogate - surrogate.detach()) - held.loss(departure)
         total = held.weight.sum(-1)
         return (held.mean + departure).to(dtype), (score / torch.where(total > 0, total, 1)).to(dtype)
@@ -70,7 +70,7 @@ class HeldOutSolver:
     def _dense(
         columns: Tensor, fitted: Observations, held: Observations, steps: int, tolerance: float | None
     ) -> tuple[Tensor, Tensor]:
-        """With r the score's slope and `v = (K + W^-1)^-1 K_*^T r`, differentiate `r K_* a - v (K a + mean)`."""
+        """Differentiate `r K_* a - v (K a + mean)`, for the score's slope r and `(K + W^-1) v = K_*^T r`."""
         size = columns.shape[-1]
         fit = fit_dense(columns[..., :size, :], fitted, steps, tolerance)
         latent = _apply(columns, fit.alpha)
@@ -90,7 +90,7 @@ class HeldOutSolver:
         steps: int,
         tolerance: float | None,
     ) -> tuple[Tensor, Tensor]:
-        """The same gradient on the tables, where that in a log prior variance is `theta` times its adjoint."""
+        """The same gradient on the tables: in a log prior variance it is `theta` times its adjoint."""
         size, operator = fitted.mean.shape[-1], low_order_operator(covariance)
         variances = operator.variances()
         design, held_design = operator.design(slice(size)), operator.design(slice(size, None))
@@ -101,7 +101,7 @@ class HeldOutSolver:
             departure = held_design.evaluate(solver.totals(solver.theta))
             slope = held.derivatives(departure)[0]
             adjoint, correction = solver.solve(solver.pull_back(held_design.moments(slope)), solver.tolerance)
-            # A term of small variance hardly counts in the solvers' norms; the last corrections make it exact.
+            # A term of small variance hardly counts in the solvers' norms; the corrections make it exact.
             log_gradient = (solver.theta + solver.correction) * (adjoint + correction)
         floor = torch.finfo(variances.dtype).tiny ** 0.5
         surrogate = (log_gradient * variances / variances.detach().clamp_min(floor)).sum()

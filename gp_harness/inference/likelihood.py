@@ -27,12 +27,15 @@ def _log_mean_sigmoid(mean: Tensor, variance: Tensor) -> Tensor:
     The sum runs over whichever of f and e is narrower, so that the other varies slowly along the grid.
     """
     grid = torch.arange(-_REACH, _REACH + _STEP, 2 * _STEP, dtype=mean.dtype, device=mean.device)
+    # sigmoid(f) = exp(f) sigmoid(-f) brings a far tail's mass back within the grid.
+    far = mean < -variance / 2
+    offset, mean = torch.where(far, mean + variance / 2, 0), torch.where(far, -mean - variance, mean)
     mean, sd = mean.unsqueeze(-1), variance.clamp_min(1e-30).sqrt().unsqueeze(-1)
     z = grid * (10 / _REACH)
     over_f = logsigmoid(mean + sd.clamp_max(3) * z) + torch.log_softmax(-(z**2) / 2, dim=0)
     density = torch.log_softmax(logsigmoid(grid) + logsigmoid(-grid), dim=0)
     over_e = torch.special.log_ndtr((mean + grid) / sd.clamp_min(3)) + density
-    return torch.where(sd < 3, over_f, over_e).logsumexp(-1).clamp_max(0)
+    return offset + torch.where(sd < 3, over_f, over_e).logsumexp(-1).clamp_max(0)
 
 
 class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
@@ -55,11 +58,25 @@ class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
         p, q = torch.sigmoid(latent), torch.sigmoid(-latent)
         return torch.where(positive, q, -p), p * q
 
-    def _log_probability(self, mean: Tensor, variance: Tensor) -> Tensor:
-        if type(self).log_density is not LaplaceBernoulliLikelihood.log_density:
+    def _check_forward(self, like: Tensor) -> None:
+        """The solvers never call `forward`, so a link changed there alone would be ignored."""
+        if type(self).forward is LaplaceBernoulliLikelihood.forward:
+            return
+        latent = like.new_tensor([-2.0, 0.5])
+        if not torch.allclose(
+            self.forward(latent).probs, self.log_density(latent, latent < 1).exp(), atol=1e-4
+        ):
             raise NotImplementedError(
-                "A subclass that changes log_density must define marginal and log_marginal."
+                f"{type(self).__name__} changes the link in forward: define log_density and derivatives too."
             )
+
+    def _check_logit(self, like: Tensor, methods: str) -> None:
+        self._check_forward(like)
+        if type(self).log_density is not LaplaceBernoulliLikelihood.log_density:
+            raise NotImplementedError(f"A subclass that changes log_density must define {methods}.")
+
+    def _log_probability(self, mean: Tensor, variance: Tensor) -> Tensor:
+        self._check_logit(mean, "marginal and log_marginal")
         mean, variance = torch.broadcast_tensors(mean, variance)
         chunks = zip(mean.flatten().split(2**13), variance.flatten().split(2**13), strict=True)
         return torch.cat([_log_mean_sigmoid(*chunk) for chunk in chunks]).view_as(mean)
@@ -82,6 +99,7 @@ class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
+        self._check_logit(function_dist.mean, "expected_log_prob")
         # log sigmoid(f) = min(f, 0) smoothed by a logistic variable, and E min(f, 0) has a closed form.
         mean = torch.where(as_labels(observations), function_dist.mean, -function_dist.mean).unsqueeze(-1)
         sd = function_dist.variance.sqrt().unsqueeze(-1)

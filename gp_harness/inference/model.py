@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, Self
 
 import gpytorch
-import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
@@ -106,6 +105,12 @@ class LaplaceGP(gpytorch.models.GP):
             raise ValueError("sample_weight must be finite, not negative, and not all zero.")
         self.train_inputs, self.train_targets, self.sample_weight = inputs, targets, weight
         self._clear_cache()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "prediction_strategy" and hasattr(value, "attach"):
+            value.attach(self)  # this attribute is a cache, and would lose the strategy
+        else:
+            super().__setattr__(name, value)
 
     def _clear_cache(self) -> None:
         self.prediction_strategy: Any = None

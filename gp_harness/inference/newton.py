@@ -11,6 +11,7 @@ MAX_NEWTON_STEPS = 100
 MAX_CG_STEPS = 1000
 _MAX_HALVINGS = 40
 _SUFFICIENT_DECREASE = 1e-4
+_NEGLIGIBLE = 1e-5  # nats; a smaller gain that the line search cannot find is rounding error
 
 
 class ConvergenceWarning(UserWarning):
@@ -55,6 +56,8 @@ def damped_newton(
         else:
             objective(point)
             newton_step(point)
+            if decrease < _NEGLIGIBLE:
+                return point
             break
     warnings.warn(
         f"Newton's method has not converged after {taken} steps: the log posterior could still rise by about "

@@ -8,7 +8,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from .dense import factorise, fit_dense, require_dense_memory, solve
+from .dense import factorise, fit_dense, require_dense_memory, solve, steadied
 from .held_out import HeldOutSolver
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
@@ -23,7 +23,14 @@ def _log_prior(model: Any, batch_shape: torch.Size, params: tuple[Any, ...]) -> 
     total: Tensor | float = sum(term.loss(*params) for term in model.added_loss_terms())
     for _, module, prior, closure, _ in model.named_priors():
         term = prior.log_prob(closure(module))
-        kept = len(getattr(module, "batch_shape", ())) if batch_shape else 0
+        if hasattr(module, "batch_shape"):
+            own = tuple(module.batch_shape)
+        else:  # noise models do not say
+            own = tuple(term.shape[: len(batch_shape)]) if term.dim() > len(batch_shape) else ()
+        fits = len(own) <= len(batch_shape) and all(
+            size in (1, whole) for size, whole in zip(own[::-1], batch_shape[::-1], strict=False)
+        )
+        kept = len(own) if fits else 0
         total = total + (term.flatten(kept).sum(-1) if term.dim() > kept else term)
     return total
 
@@ -76,7 +83,7 @@ class LeaveMOutCV(MarginalLogLikelihood):
         """The next draw from `n` rows: the indices of the mini-batch, and of the held-out rows."""
         m = int(self.m or max(1, min(_DEFAULT_MOST_HELD_OUT, _DEFAULT_HELD_OUT_SHARE * n)))
         if m >= n:
-            raise ValueError(f"m must be less than the {n} training rows, got {m}.")
+            raise ValueError(f"m must be less than the {n} training rows, to leave some to fit; got {m}.")
         self._draws += not self.frozen
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + self._draws) % 2**63)
         order, ends = shuffled(n, self.subjects, generator)
@@ -89,7 +96,7 @@ class LeaveMOutCV(MarginalLogLikelihood):
         self, prior: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor
     ) -> tuple[Tensor, Tensor, Observations]:
         everything = Observations.of(self.likelihood, self.model, prior, target)
-        drawn = torch.cat([batch, held_out.to(batch.device)]).to(target.device)
+        drawn = torch.cat([torch.as_tensor(rows, device=target.device) for rows in (batch, held_out)])
         covariance = prior.lazy_covariance_matrix[..., drawn, :][..., :, drawn]
         mean, score = self._solver(self.model, covariance, everything[..., drawn], len(batch), self.tolerance)
         return mean, score, everything
@@ -124,7 +131,7 @@ class LaplaceMarginalLogLikelihood(MarginalLogLikelihood):
         if rows.likelihood is None:
             raise TypeError("With a Gaussian likelihood, use gpytorch.mlls.ExactMarginalLogLikelihood.")
         require_dense_memory(function_dist.lazy_covariance_matrix.shape, target.device)
-        covariance = function_dist.lazy_covariance_matrix.to_dense().double()
+        covariance = steadied(function_dist.lazy_covariance_matrix.to_dense(), rows)
         fit = fit_dense(covariance, rows, getattr(self.model, "max_newton_steps", MAX_NEWTON_STEPS))
 
         def times(vector: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What the solvers need of the training targets, under either likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import torch
@@ -28,15 +29,19 @@ class Observations:
         """The observations of a model's training rows, whose prior distribution is `prior`."""
         if isinstance(prior, MultitaskMultivariateNormal):
             raise NotImplementedError("Multitask outputs are not supported here. Use a batch of models.")
-        mean = prior.mean
+        # A mean module may be float32 beside float64 data, and ZeroMean follows integer codes.
+        tensors = (prior.mean, *model.parameters(), *(getattr(model, "train_inputs", None) or ()))
+        mean = prior.mean.to(reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32))
         if target.shape[-1:] != mean.shape[-1:]:
             raise ValueError(
                 f"Expected one target for each of {mean.shape[-1]} rows, got shape {list(target.shape)}."
             )
         if isinstance(likelihood, LaplaceBernoulliLikelihood):
+            likelihood._check_forward(mean)
             weight = getattr(model, "sample_weight", None)
             weight = mean.new_ones(()) if weight is None else weight.to(mean)
-            return cls(*torch.broadcast_tensors(as_labels(target), mean, weight), likelihood)  # type: ignore[call-arg]
+            target, mean, weight = torch.broadcast_tensors(as_labels(target), mean, weight)
+            return cls(target, mean, weight, likelihood)
         if not isinstance(likelihood, _GaussianLikelihoodBase):
             raise TypeError(
                 f"Expected a Gaussian or LaplaceBernoulliLikelihood, got {type(likelihood).__name__}."
@@ -44,7 +49,8 @@ class Observations:
         if not target.isfinite().all():
             raise ValueError("The targets must be finite. Drop the rows whose target is missing.")
         noise = likelihood._shaped_noise_covar(mean.shape, *model.train_inputs).diagonal(dim1=-2, dim2=-1)
-        return cls(*torch.broadcast_tensors(target.to(mean), mean, 1 / noise), None)  # type: ignore[call-arg]
+        target, mean, weight = torch.broadcast_tensors(target.to(mean), mean, 1 / noise.to(mean))
+        return cls(target, mean, weight, None)
 
     def __getitem__(self, index: Any) -> Self:
         return replace(self, target=self.target[index], mean=self.mean[index], weight=self.weight[index])

@@ -55,36 +55,36 @@ class DensePosterior:
         covariance = prior(*inputs).lazy_covariance_matrix
         require_dense_memory(covariance.shape, rows.mean.device)
         self.inputs, self.fit = inputs, fit_dense(covariance.to_dense(), rows, max_steps)
-        self.size = covariance.shape[-1]
+        self.size, self.dtype = covariance.shape[-1], rows.mean.dtype
 
-    def _joint(self, prior: Prior, inputs: Sequence[Tensor]) -> tuple[MultivariateNormal, Tensor]:
-        """The prior of the block's rows followed by `inputs`, and `K(inputs, block)`."""
+    def _cross(self, prior: Prior, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The prior mean at `inputs`, and `K(inputs, block)`."""
+        shape = torch.broadcast_shapes(*(x.shape[:-1] for x in inputs))
+        shared = self.fit.alpha.dim() == 1  # one fit serves a whole batch of inputs, as rows of one matrix
         joined = []
         for train, test in zip(self.inputs, inputs, strict=True):
+            test = test.expand(*shape, -1).flatten(0, -2) if shared else test
             batch = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2])
             joined.append(torch.cat([train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)], dim=-2))
         joint = prior(*joined)
-        return joint, joint.lazy_covariance_matrix[..., self.size :, : self.size].to_dense().double()
+        mean = joint.mean[..., self.size :]
+        cross = joint.lazy_covariance_matrix[..., self.size :, : self.size].to_dense().double()
+        return (mean.reshape(shape), cross.reshape(*shape, self.size)) if shared else (mean, cross)
 
     def mean(self, prior: Prior, inputs: Sequence[Tensor]) -> Tensor:
-        joint, cross = self._joint(prior, inputs)
-        return joint.mean[..., self.size :] + (cross @ self.fit.alpha.unsqueeze(-1)).squeeze(-1).to(
-            joint.mean
-        )
+        mean, cross = self._cross(prior, inputs)
+        return (mean + (cross @ self.fit.alpha.unsqueeze(-1)).squeeze(-1)).to(self.dtype)
 
     def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
-        joint, cross = self._joint(prior, inputs)
-        half = torch.linalg.solve_triangular(
-            self.fit.factor, self.fit.root.unsqueeze(-1) * cross.mT, upper=False
-        )
-        own = joint.lazy_covariance_matrix[..., self.size :, self.size :]
-        if diag:
-            variance = own.diagonal(dim1=-2, dim2=-1)
-            # Below the prior variance's rounding error the difference means nothing.
-            return (variance - (half * half).sum(-2).to(variance)).maximum(
-                torch.finfo(variance.dtype).eps * variance
-            )
-        return (own.to_dense() - half.mT @ half).to(joint.mean)
+        scaled = self._cross(prior, inputs)[1] * self.fit.root.unsqueeze(-2)
+        rows = scaled.flatten(0, -2) if self.fit.alpha.dim() == 1 else scaled
+        half = torch.linalg.solve_triangular(self.fit.factor, rows.mT, upper=False).mT.reshape(scaled.shape)
+        own = prior(*inputs).lazy_covariance_matrix
+        if not diag:
+            return (own.to_dense() - half @ half.mT).to(self.dtype)
+        variance = own.diagonal(dim1=-2, dim2=-1)
+        floor = torch.finfo(variance.dtype).eps * variance  # below this the difference is rounding error
+        return (variance - (half * half).sum(-1)).maximum(floor).to(self.dtype)
 
     def table(self, prior: Prior) -> NodeTable:
         """The posterior mean of the coefficients up to order two: the moments of alpha."""
@@ -142,7 +142,8 @@ class TablePosterior:
 
     def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
         if self._draws is None:
-            self._draws = self.draws(prior, NUM_DRAWS, 0)
+            with torch.inference_mode(False):  # later predictions may need gradients
+                self._draws = self.draws(prior, NUM_DRAWS, 0)
         draws = self._draws
         return self._each_batch(prior, inputs, lambda _, operator: draws.covariance(operator, diag))
 
@@ -159,10 +160,16 @@ Posterior = DensePosterior | TablePosterior
 
 
 def fit_block(
-    model: Any, prior: Prior, inputs: Sequence[Tensor], rows: Observations, exact_rows: int = _EXACT_ROWS
+    model: Any,
+    prior: Prior,
+    inputs: Sequence[Tensor],
+    rows: Observations,
+    exact_rows: int = _EXACT_ROWS,
+    *,
+    default_solver: str = "dense",
 ) -> Posterior:
-    """The posterior given `rows`, by the solver that the model names."""
-    solver = getattr(model, "solver", "dense") if rows.mean.dim() == 1 else "dense"
+    """The posterior given `rows`, by the solver that the model names, or else by `default_solver`."""
+    solver = getattr(model, "solver", default_solver) if rows.mean.dim() == 1 else "dense"
     iterative = use_tables(prior(*inputs).lazy_covariance_matrix, rows.mean.shape[-1], solver, exact_rows)
     kind = TablePosterior if iterative else DensePosterior
     return kind(prior, inputs, rows, getattr(model, "max_newton_steps", MAX_NEWTON_STEPS))

@@ -7,48 +7,90 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .covariance import _LazyCovariance
 from .observations import Observations
 from .posterior import Posterior, Prior, fit_block
 
 CHUNK_ROWS = 1024
 
 
+def _call_prior(model: Any, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
+    with gpytorch.settings.lazily_evaluate_kernels(True):  # only blocks of the matrix are ever wanted
+        output = gpytorch.Module.__call__(model, *inputs, **kwargs)
+    if not isinstance(output, MultivariateNormal):
+        raise TypeError(f"forward must return a MultivariateNormal, got {type(output).__name__}.")
+    return output
+
+
 def prior_of(model: Any, **kwargs: Any) -> Prior:
-    """The model's `forward`, with its hooks."""
-    return partial(gpytorch.Module.__call__, model, **kwargs)
+    """The model's `forward`, with its kernels evaluated lazily."""
+    return partial(_call_prior, model, **kwargs)
 
 
-def _fingerprint(model: Any) -> list[Tensor]:
-    return [t.detach() for t in (*model.parameters(), *model.buffers())]
+def _state(model: Any) -> dict[str, Tensor]:
+    return {name: t.detach() for name, t in (*model.named_parameters(), *model.named_buffers())}
+
+
+def _options(model: Any) -> list[Any]:
+    return [getattr(model, name, None) for name in ("solver", "max_newton_steps", "division")]
+
+
+class _Job(torch.nn.Module):
+    """Lets `functional_call` run any function while a model holds other parameters."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, job: Callable[[], Tensor]) -> Tensor:
+        return job()
 
 
 class BlockFits:
     """The posterior of each block of a model's training rows. Copies and pickles drop it."""
 
-    def __init__(self, model: Any, prior: Prior) -> None:
+    def __init__(self, model: Any, prior: Prior, *, default_solver: str = "dense") -> None:
         inputs = [x.detach() for x in model.train_inputs]
         rows = Observations.of(model.likelihood, model, prior(*inputs), model.train_targets)
         division = getattr(model, "division", None)
         n = rows.mean.shape[-1]
         blocks = [slice(None)] if division is None else [b.to(rows.mean.device) for b in division.blocks(n)]
+        fit = partial(fit_block, model, prior, default_solver=default_solver)
         self.posteriors: list[Posterior] = [
-            fit_block(model, prior, [x[..., block, :] for x in inputs], rows[..., block]) for block in blocks
+            fit([x[..., block, :] for x in inputs], rows[..., block]) for block in blocks
         ]
-        self._state = [t.clone() for t in _fingerprint(model)]
+        self.batched = bool(rows.mean.dim() > 1 or prior(*inputs).batch_shape)
+        self._state, self._options = {name: t.clone() for name, t in _state(model).items()}, _options(model)
 
     def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
         return _nothing, ()
 
     def is_current(self, model: Any) -> bool:
-        """Whether the hyperparameters, dtype and device are still those of the fit."""
-        state = _fingerprint(model)
-        return len(state) == len(self._state) and all(
-            a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
-            for a, b in zip(state, self._state, strict=True)
-        )
+        """Whether the hyperparameters, dtype, device and solver are still those of the fit."""
+        state = _state(model)
+        if state.keys() != self._state.keys() or _options(model) != self._options:
+            return False
+        pairs = [(state[name], kept) for name, kept in self._state.items()]
+        if any((a.dtype, a.device, a.shape) != (b.dtype, b.device, b.shape) for a, b in pairs):
+            return False
+        same = [(a == b).all().to(pairs[0][0].device) for a, b in pairs]
+        return not same or bool(torch.stack(same).all())  # one wait for the device
+
+    def as_fitted(self, model: Any, job: Callable[[], Tensor]) -> Tensor:
+        """Run `job` with the model in eval mode and its hyperparameters as they were at the fit."""
+        if not model.training and self.is_current(model):
+            return job()
+        training = [module for module in model.modules() if module.training]
+        try:
+            for module in training:  # eval() would also clear the caches
+                module.training = False
+            state = {f"model.{name}": value for name, value in self._state.items()}
+            return torch.func.functional_call(_Job(model), state, (job,))
+        finally:
+            for module in training:
+                module.training = True
 
     def average(self, result: Callable[[Posterior], Tensor]) -> Tensor:
         first, *rest = self.posteriors
@@ -63,7 +105,7 @@ def block_fits(model: Any, prior: Prior) -> BlockFits:
     """The model's cached fits, made anew if they are missing or out of date."""
     fits = model.prediction_strategy
     if not (isinstance(fits, BlockFits) and fits.is_current(model)):
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():  # later predictions may need gradients
             fits = model.prediction_strategy = BlockFits(model, prior)
     return fits
 
@@ -72,83 +114,41 @@ class _Prediction:
     """The averaged moments at some test rows, with gradients only if those rows ask for them."""
 
     def __init__(self, model: Any, prior: Prior, inputs: Sequence[Tensor]) -> None:
-        self.model, self.prior, self.inputs, self.fits = model, prior, inputs, block_fits(model, prior)
+        self.model, self.prior, self.fits = model, prior, block_fits(model, prior)
+        self.inputs = [x.clone() for x in inputs]  # the variance may be asked for after they have changed
         self.grad = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 
-    def _in_chunks(self, method: str, *args: bool) -> Tensor:
-        chunks = zip(*(x.split(CHUNK_ROWS, dim=-2) for x in self.inputs), strict=True)
-        return torch.cat([self._average(method, chunk, *args) for chunk in chunks], dim=-1)
+    def _in_chunks(self, method: str, inputs: Sequence[Tensor], *args: bool) -> Tensor:
+        shape = torch.broadcast_shapes(*(x.shape[:-1] for x in inputs))
+        if not self.fits.batched:
+            inputs = [x.expand(*shape, -1).flatten(0, -2) for x in inputs]
+        chunks = zip(*(x.split(CHUNK_ROWS, dim=-2) for x in inputs), strict=True)
+        result = torch.cat([self._average(method, chunk, *args) for chunk in chunks], dim=-1)
+        return result if self.fits.batched else result.view(shape)
 
     def _average(self, method: str, inputs: Sequence[Tensor], *args: bool) -> Tensor:
-        with torch.set_grad_enabled(self.grad):
-            return self.fits.average(lambda block: getattr(block, method)(self.prior, inputs, *args))
+        return self.fits.average(lambda block: getattr(block, method)(self.prior, inputs, *args))
 
     def mean(self) -> Tensor:
-        return self._in_chunks("mean")
+        with torch.set_grad_enabled(self.grad):
+            return self._in_chunks("mean", self.inputs)
 
-    def covariance(self, diag: bool) -> Tensor:
-        if not self.fits.is_current(self.model):
-            raise RuntimeError("The model has changed since this prediction was made. Call the model again.")
-        return (
-            self._in_chunks("covariance", True) if diag else self._average("covariance", self.inputs, False)
-        )
-
-
-class _LazyCovariance(LinearOperator):
-    """A covariance whose diagonal is computed in chunks, and the rest only if it is asked for."""
-
-    def __init__(self, mean: Tensor, prediction: _Prediction) -> None:
-        super().__init__(mean, prediction=prediction)
-        self._mean, self._prediction = mean, prediction
-        self._known: dict[bool, Tensor] = {}
-
-    def _get(self, diag: bool) -> Tensor:
-        if diag not in self._known:
-            with torch.set_grad_enabled(self._prediction.grad):
-                self._known[diag] = self._prediction.covariance(diag)
-        return self._known[diag]
-
-    def _size(self) -> torch.Size:
-        return torch.Size((*self._mean.shape, self._mean.shape[-1]))
-
-    def _diagonal(self) -> Tensor:
-        return self._get(diag=True).expand_as(self._mean).contiguous()
-
-    def to_dense(self) -> Tensor:
-        return self._get(diag=False).expand(self.shape)
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.to_dense() @ rhs
-
-    # Everything else runs on the dense matrix, which carries the gradients.
-    def evaluate_kernel(self) -> LinearOperator:
-        return DenseLinearOperator(self.to_dense())
-
-    def representation(self) -> tuple[Tensor, ...]:
-        return self.evaluate_kernel().representation()
-
-    def representation_tree(self) -> Any:
-        return self.evaluate_kernel().representation_tree()
-
-    def _getitem(self, *index: Any) -> LinearOperator:
-        return self.evaluate_kernel()._getitem(*index)
-
-    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        return self if batch_shape == self.batch_shape else self.evaluate_kernel()._expand_batch(batch_shape)
-
-    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return self.evaluate_kernel()._unsqueeze_batch(dim)
-
-    def _permute_batch(self, *dims: int) -> LinearOperator:
-        return self.evaluate_kernel()._permute_batch(*dims)
+    def covariance(self, diag: bool, rows: Tensor | None = None) -> Tensor:
+        with torch.set_grad_enabled(self.grad):
+            inputs = self.inputs if rows is None else [x.index_select(-2, rows) for x in self.inputs]
+            compute = self._in_chunks if diag else self._average
+            return self.fits.as_fitted(self.model, partial(compute, "covariance", inputs, diag))
 
 
 def predict(model: Any, inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:
     """The latent predictive distribution at `inputs` (each `... x t x d`)."""
     inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in inputs]
+    for x, train in zip(inputs, model.train_inputs, strict=False):
+        if x.shape[-1] != train.shape[-1]:
+            raise ValueError(
+                f"The inputs must have the training data's {train.shape[-1]} columns, got shape "
+                f"{list(x.shape)}. For a single row, pass x[None]."
+            )
     prediction = _Prediction(model, prior_of(model, **kwargs), inputs)
     mean = prediction.mean()
     return MultivariateNormal(mean, _LazyCovariance(mean, prediction))

@@ -1,5 +1,6 @@
 """Seeded random splits of the rows that keep each subject's rows together."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,7 +9,14 @@ def as_subjects(subjects: Tensor | None) -> Tensor | None:
     """Each row's subject as a code from 0, on the CPU, where all splits are drawn."""
     if subjects is None:
         return None
-    subjects = torch.as_tensor(subjects, device="cpu")
+    if not isinstance(subjects, Tensor):
+        names = np.asarray(subjects)
+        if names.dtype.kind in "OUS":
+            if not all(isinstance(name, str | bytes | int) for name in names.flat):
+                raise ValueError("subjects must be numbers or text, with none missing.")
+            names = np.unique(names.astype(str), return_inverse=True)[1].reshape(names.shape)
+        subjects = torch.tensor(np.ascontiguousarray(names), device="cpu")
+    subjects = subjects.cpu()
     if subjects.dim() != 1 or subjects.isnan().any():
         raise ValueError(
             f"subjects must be one number per row with none missing, got shape {list(subjects.shape)}."

@@ -1,6 +1,5 @@
 """Choosing between the dense and the iterative solver, by cost and memory."""
 
-import torch
 from linear_operator.operators import LinearOperator
 
 from .._memory import memory_budget, require_memory
@@ -51,12 +50,13 @@ def use_tables(covariance: LinearOperator, n: int, solver: str, exact_rows: int 
     if structure is None or structure[0].order > 2:
         if solver == "cg":
             raise ValueError(
-                'solver="cg" needs an unbatched, lazily evaluated HarnessKernel or FunctionalAnovaKernel of order '
-                '1 or 2, alone or in a ScaleKernel. Use solver="auto".'
+                'solver="cg" needs an unbatched, lazily evaluated HarnessKernel or FunctionalAnovaKernel of '
+                "order 1 or 2, alone or in a ScaleKernel, whose forward is not overridden. "
+                'Use solver="auto".'
             )
         return False
     terms, nodes, device = structure[0]._terms(), len(structure[0]._tree), covariance.x1.device
-    needed = iterative_bytes(terms, nodes, n, torch.finfo(covariance.x1.dtype).bits // 8)
+    needed = iterative_bytes(terms, nodes, n, next(structure[0].parameters()).element_size())
     if solver == "auto" and 48 * n * n < memory_budget(device):
         cheaper = _PRODUCTS * product_cost(terms, nodes, n) < dense_cost(terms, n)
         return cheaper and needed < memory_budget(device)

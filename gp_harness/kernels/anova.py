@@ -11,7 +11,7 @@ from torch import Tensor
 from ..bases import Basis, ColumnBases, CosineBasis, KernelBasis
 from ..operators import HarnessOperator, Terms, Tree, symmetric_sum
 from ..operators.operator import Layout
-from .base import as_dims, as_rows
+from .base import as_dims, as_rows, keeps_forward, select_active
 from .gated import GatedKernel
 from .structured import StructuredKernel
 
@@ -93,13 +93,12 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             **options: As for the constructor.
         """
         x = as_rows(x, "x")
-        active = options.get("active_dims")
-        dims = list(range(x.shape[1])) if active is None else as_dims(active, x.shape[1], "active_dims")
+        dims, active = select_active(options.pop("active_dims", None), x.shape[1])
         categorical = as_dims(categorical_dims, x.shape[1], "categorical_dims")
         if active is not None:
-            options["active_dims"] = dims
+            options["active_dims"] = active
         with torch.device(x.device):
-            kernel = cls(len(dims), order, **options).to(x)
+            kernel = cls(len(dims), order=order, **options).to(x)
         kernel.bases = ColumnBases(
             x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis
         )
@@ -150,7 +149,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         return result
 
     def _is_stock(self) -> bool:
-        return type(self).forward is FunctionalAnovaKernel.forward
+        return keeps_forward(self, FunctionalAnovaKernel)
 
     def _terms(self) -> Terms:
         with torch.no_grad():

@@ -41,14 +41,15 @@ class GatedKernel(BaseKernel):
         kappa_constraint: Interval | None = None,
         tau_constraint: Interval | None = None,
         eta_constraint: Interval | None = None,
-        batch_shape: Sequence[int] = (),
+        batch_shape: Sequence[int] | None = (),
         active_dims: Sequence[int] | None = None,
     ) -> None:
         if isinstance(order, bool) or order != int(order) or order < 1:
             raise ValueError(f"order must be a whole number of at least 1, got {order!r}.")
-        super().__init__(batch_shape=torch.Size(batch_shape), active_dims=active_dims)
+        super().__init__(batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
         self.order, self.order_specific = int(order), order_specific
         self.gate_cut = _Cut()
+        gates: list[tuple[str, tuple[int, ...], Interval | None, Prior | None]]
         gates = [("kappa", (size,), kappa_constraint, kappa_prior)]
         if order_specific:
             gates.append(("tau", (size, self.order), tau_constraint, tau_prior))

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._state import adopt_shapes
 from ..operators import Tree
+from ..operators.membership import group_gram
 from ..operators.symmetric import from_power_sums
 from ..operators.tree import CODE_LIMIT
-from .base import as_dims, as_rows
+from .base import as_rows, as_tensor, select_active
 from .gated import GatedKernel
 
 _START_VARIANCE = 0.25  # of a group's departure, against one for what all groups share
@@ -35,22 +36,34 @@ class _Nodes(torch.nn.Module):
 
 
 def _check_codes(codes: Tensor) -> None:
-    values = codes.detach().nan_to_num(nan=0.0)
+    values = codes.detach().nan_to_num(nan=0.0) if codes.is_floating_point() else codes.long()
     # From 2 / eps up, a floating-point number no longer tells neighbouring integers apart.
     limit = min(CODE_LIMIT, 2 / torch.finfo(values.dtype).eps) if values.is_floating_point() else CODE_LIMIT
     if not ((values == values.round()) & (values.abs() < limit)).all():
         fractional = values[values != values.round()]
         if len(fractional) == 0:
             raise ValueError(
-                f"Group codes must be smaller than {limit:,.0f} in {values.dtype}, got {values.abs().max():,.0f}. "
-                "Number the groups 0, 1, 2, ..."
+                f"Group codes must be smaller than {limit:,.0f} in {values.dtype}, got "
+                f"{values.abs().max():,.0f}. Number the groups 0, 1, 2, ..."
             )
         raise ValueError(
-            f"Group codes must be whole numbers, got {float(fractional[0]):.6g}. The usual causes are learned "
+            f"Group codes must be integers, got {float(fractional[0]):.6g}. The usual causes are learned "
             "inducing points (pass learn_inducing_locations=False, or mask the group columns' gradient) and "
             "input normalisation (leave the group columns out of it, as with Normalize(d, indices=...)). "
             "Otherwise check which columns group_dims or active_dims name."
         )
+
+
+def _as_paths(num_groups: int | Sequence[int] | Tensor) -> Tensor:
+    """The known paths, `k x levels`."""
+    given = num_groups if isinstance(num_groups, Tensor) else torch.as_tensor(num_groups)
+    if given.dim() == 2 and given.numel():
+        _check_codes(given)
+        return given
+    sizes = given.flatten().tolist()
+    if not sizes or given.is_floating_point() or min(sizes) < 1:
+        raise ValueError(f"num_groups must list at least one level of at least one group, got {num_groups}.")
+    return torch.cartesian_prod(*(torch.arange(size) for size in sizes)).reshape(-1, len(sizes))
 
 
 class HierarchicalGroupKernel(GatedKernel):
@@ -61,8 +74,8 @@ class HierarchicalGroupKernel(GatedKernel):
     variance of its level. NaN ends a path: the row belongs to the group above and to none below.
 
     Args:
-        num_groups: How many groups each level has under every parent, coded from 0; `from_data` keeps only
-            the paths that occur instead.
+        num_groups: How many groups each level has under every parent, coded from 0. Or a matrix whose rows
+            are the paths that occur, as `from_data` passes.
         order: The highest order of interaction between levels; by default, the number of levels.
         **options: As for `FunctionalAnovaKernel`: `order_specific`, the priors and constraints,
             `batch_shape` and `active_dims`.
@@ -73,18 +86,16 @@ class HierarchicalGroupKernel(GatedKernel):
         [(0,), (1,), (0, 0), (0, 1), (1, 0)]
     """
 
-    def __init__(self, num_groups: int | Sequence[int], order: int | None = None, **options: Any) -> None:
-        sizes = [num_groups] if isinstance(num_groups, int) else list(num_groups)
-        if not sizes or min(sizes) < 1:
-            raise ValueError(
-                f"num_groups must list at least one level of at least one group, got {num_groups}."
-            )
-        paths = torch.cartesian_prod(*(torch.arange(size) for size in sizes)).reshape(-1, len(sizes))
+    def __init__(
+        self, num_groups: int | Sequence[int] | Tensor, order: int | None = None, **options: Any
+    ) -> None:
+        paths = _as_paths(num_groups)
+        levels = paths.shape[1]
         tree, _ = Tree.root(paths.device).locate(paths)
-        super().__init__(len(tree) - 1, len(sizes) if order is None else order, **options)
-        self.num_levels = len(sizes)
+        super().__init__(len(tree) - 1, levels if order is None else order, **options)
+        self.num_levels = levels
         self.nodes = _Nodes(tree)
-        counts = [max(1, math.comb(len(sizes), q)) * self._start_weight**q for q in range(self.order + 1)]
+        counts = [max(1, math.comb(levels, q)) * self._start_weight**q for q in range(self.order + 1)]
         self._start_at(
             "eta", torch.tensor([_START_VARIANCE**q / count for q, count in enumerate(counts)]).sqrt()
         )
@@ -92,21 +103,15 @@ class HierarchicalGroupKernel(GatedKernel):
     @classmethod
     def from_data(cls, codes: Tensor, order: int | None = None, **options: Any) -> Self:
         """A kernel with a parameter for each path in `codes` (`n x levels`, before `active_dims`)."""
+        codes = as_tensor(codes, "codes")
         like = as_rows(codes, "codes")
-        codes = codes.detach().reshape(like.shape)
-        if options.get("active_dims") is not None:
-            options["active_dims"] = as_dims(options["active_dims"], codes.shape[1], "active_dims")
-            codes = codes[:, options["active_dims"]]
-        _check_codes(codes)
+        dims, active = select_active(options.pop("active_dims", None), like.shape[1])
+        if active is not None:
+            options["active_dims"] = active
+        if order is not None:
+            options["order"] = order
         with torch.device(like.device):
-            kernel = cls([1] * codes.shape[1], order, **options).to(like)
-        tree, _ = Tree.root(codes.device).locate(codes)
-        kernel.nodes = _Nodes(tree)
-        first = tree.parent.new_zeros(len(tree) - 1)
-        kernel.raw_kappa.data = kernel.raw_kappa.data.index_select(-1, first)
-        if kernel.order_specific:
-            kernel.raw_tau.data = kernel.raw_tau.data.index_select(-2, first)
-        return kernel
+            return cls(codes.detach().reshape(like.shape)[:, dims], **options).to(like)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         saved = state_dict.get(prefix + "raw_eta")
@@ -164,4 +169,4 @@ class HierarchicalGroupKernel(GatedKernel):
         """The covariance of codes `... x n1 x levels` and `... x n2 x levels`."""
         self._check_call(x1, self.num_levels, last_dim_is_batch)
         tree, left, right = self._locate(x1, x2)
-        return tree.gram(self._node_variances(tree), left, right, diag).contiguous()
+        return group_gram(tree, self._node_variances(tree), left, right, diag).contiguous()

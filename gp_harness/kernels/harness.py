@@ -1,6 +1,7 @@
 """The HARNESS kernel: the ANOVA kernel times the group kernel."""
 
 from collections.abc import Sequence
+from inspect import signature
 from typing import Any, Self
 
 import torch
@@ -9,9 +10,10 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..operators import HarnessOperator, Terms, Tree
+from ..operators.membership import group_gram
 from ..operators.operator import Layout
 from .anova import FunctionalAnovaKernel
-from .base import as_dims, as_rows
+from .base import as_dims, as_rows, keeps_forward, select_active
 from .groups import HierarchicalGroupKernel
 from .structured import StructuredKernel
 
@@ -47,8 +49,8 @@ class HarnessKernel(StructuredKernel):
             group_kernel, HierarchicalGroupKernel | None
         ):
             raise TypeError(
-                "HarnessKernel takes a FunctionalAnovaKernel and a HierarchicalGroupKernel. To pair either with "
-                "another kernel, multiply the two and give each its active_dims."
+                "HarnessKernel takes a FunctionalAnovaKernel and a HierarchicalGroupKernel. To pair either "
+                "with another kernel, multiply the two and give each its active_dims."
             )
         parts = [part for part in (anova_kernel, group_kernel) if part is not None]
         levels = 0 if group_kernel is None else group_kernel.num_levels
@@ -99,11 +101,18 @@ class HarnessKernel(StructuredKernel):
             group_options: Passed to `HierarchicalGroupKernel`: its order, priors and constraints.
             batch_shape: The batch shape of the hyperparameters.
             active_dims: The columns of `x` that the kernel sees, the group columns among them.
-            **anova_options: Passed to `FunctionalAnovaKernel`: its basis, priors and constraints.
+            **anova_options: Passed to `FunctionalAnovaKernel`: its basis, priors and constraints. Any that a
+                subclass's constructor names go to that instead.
         """
         x = as_rows(x, "x")
         width = x.shape[1]
-        dims = list(range(width)) if active_dims is None else as_dims(active_dims, width, "active_dims")
+        dims, active = select_active(active_dims, width)
+        named = signature(cls.__init__).parameters
+        own = {name: anova_options.pop(name) for name in list(anova_options) if name in named}
+        if heterogeneity_by_order:
+            own["heterogeneity_by_order"] = True
+        if active is not None:
+            own["active_dims"] = active
         groups = as_dims(group_dims, width, "group_dims")
         if not set(groups) <= set(dims):
             raise ValueError(f"active_dims {dims} must include group_dims {groups}.")
@@ -123,13 +132,7 @@ class HarnessKernel(StructuredKernel):
             else None
         )
         with torch.device(x.device):
-            return cls(
-                anova,
-                group,
-                [dims.index(d) for d in groups],
-                heterogeneity_by_order=heterogeneity_by_order,
-                active_dims=None if active_dims is None else dims,
-            ).to(x)
+            return cls(anova, group, [dims.index(d) for d in groups], **own).to(x)
 
     @property
     def rho(self) -> Tensor:
@@ -150,12 +153,14 @@ class HarnessKernel(StructuredKernel):
 
     def __getitem__(self, index: Any) -> Self:
         kernel = super().__getitem__(index)
-        kernel._batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in kernel.sub_kernels()))
+        parts = (kernel.anova_kernel, kernel.group_kernel or kernel.anova_kernel)
+        kernel._batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
         return kernel
 
     def _split(self, x1: Tensor, x2: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
-        left = x1[..., dims]
-        return left, left if x2 is x1 else x2[..., dims]
+        index = torch.tensor(dims, dtype=torch.long, device=x1.device)
+        left = x1.index_select(-1, index)
+        return left, left if x2 is x1 else x2.index_select(-1, index)
 
     def _group_variances(self, x1: Tensor, x2: Tensor) -> tuple[Tree, Tensor, Tensor, Tensor]:
         """The tree, both inputs' nodes, and what each node adds at each order (`... x N x (order + 1)`)."""
@@ -165,13 +170,11 @@ class HarnessKernel(StructuredKernel):
         return tree, left, right, self.group_kernel._node_variances(tree).unsqueeze(-1) * by_order
 
     def _parts_are_stock(self) -> bool:
-        groups = (
-            self.group_kernel is None or type(self.group_kernel).forward is HierarchicalGroupKernel.forward
-        )
+        groups = self.group_kernel is None or keeps_forward(self.group_kernel, HierarchicalGroupKernel)
         return groups and self.anova_kernel._is_stock()
 
     def _is_stock(self) -> bool:
-        return type(self).forward is HarnessKernel.forward and self._parts_are_stock()
+        return keeps_forward(self, HarnessKernel) and self._parts_are_stock()
 
     def _terms(self) -> Terms:
         return self.anova_kernel._terms()
@@ -203,7 +206,8 @@ class HarnessKernel(StructuredKernel):
             tree, left, right, variance = self._group_variances(x1, x2)
             orders = self.anova_kernel._orders(*covariates, diag)
             first, *rest = (
-                a * tree.gram(v, left, right, diag) for a, v in zip(orders, variance.unbind(-1), strict=True)
+                a * group_gram(tree, v, left, right, diag)
+                for a, v in zip(orders, variance.unbind(-1), strict=True)
             )
             return sum(rest, first)
         anova = to_dense(self.anova_kernel.forward(*covariates, diag=diag, **params))

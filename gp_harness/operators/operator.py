@@ -1,18 +1,25 @@
 """The kernel up to order two as a `LinearOperator` whose products are linear in the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import torch
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator, RootLinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._memory import require_memory
 from .design import Design, Terms
+from .membership import group_gram
 from .symmetric import symmetric_sum
 from .tree import Tree
 
+_TENSORS = ("left", "right", "left_node", "right_node", "main", "pair", "node_variance")
 _TABLE_VALUES = 2**23  # table entries held at once in a product with many vectors
+_DENSE_VALUES = 2**25  # the largest matrix that is formed to speed up products
+_ROOT_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)  # as shares of the mean variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +28,16 @@ class Layout:
 
     terms: Terms
     tree: Tree
+
+    def on(self, device: torch.device) -> "Layout":
+        """The same structure on a device."""
+        terms, tree = self.terms, self.tree
+        if device == tree.parent.device:
+            return self
+        return Layout(
+            Terms(*(t.to(device) for t in (terms.functions, terms.column, terms.paired))),
+            Tree(*(t.to(device) for t in (tree.parent, tree.code, tree.depth))),
+        )
 
 
 class HarnessOperator(LinearOperator):
@@ -51,14 +68,19 @@ class HarnessOperator(LinearOperator):
         layout: Layout,
     ) -> None:
         left_node, right_node = left_node.long(), right_node.long()
+        layout = layout.on(left.device)
         super().__init__(left, right, left_node, right_node, main, pair, node_variance, layout=layout)
         self.left, self.right, self.left_node, self.right_node = left, right, left_node, right_node
         self.main, self.pair, self.node_variance = main, pair, node_variance
         self.layout, self.terms, self.tree = layout, layout.terms, layout.tree
+        self._forgone = 0.0
+
+    def _rebuilt(self, tensors: Iterable[Tensor]) -> "HarnessOperator":
+        """An operator with this layout and other tensors, given in the constructor's order."""
+        return HarnessOperator(**dict(zip(_TENSORS, tensors, strict=True)), layout=self.layout)
 
     def _with(self, **changes: Tensor) -> "HarnessOperator":
-        names = ("left", "right", "left_node", "right_node", "main", "pair", "node_variance")
-        return HarnessOperator(**{n: changes.get(n, getattr(self, n)) for n in names}, layout=self.layout)
+        return self._rebuilt(changes.get(name, getattr(self, name)) for name in _TENSORS)
 
     def variances(self) -> Tensor:
         """The prior variance of every node's coefficient for every term, `N x D`."""
@@ -76,6 +98,24 @@ class HarnessOperator(LinearOperator):
     def _fixed_designs(self) -> tuple[Design, Design]:
         return self._designs()
 
+    @cached_property
+    def _fixed_matrix(self) -> Tensor:
+        return self.to_dense()
+
+    def _matrix_pays(self, vectors: int) -> bool:
+        """Count a product with this many vectors, and say whether to use the matrix from now on.
+
+        With many vectors a dense product runs at full speed. The matrix is formed once the time that it
+        would have saved, in the operations of a large matrix product, covers the cost of forming it.
+        """
+        (n1, n2), mains, paired = self.shape, len(self.terms.functions), len(self.terms.paired)
+        by_tables = (n1 + n2) * (2 * paired**2 + 350 * paired + 2 * mains + 2700)
+        saving = vectors * (by_tables - 2 * n1 * n2) - 300 * n1 * n2
+        if saving <= 0 or n1 * n2 > _DENSE_VALUES:
+            return False
+        self._forgone += saving
+        return self._forgone > n1 * n2 * (2 * mains + 10 * paired + 4000)
+
     def _size(self) -> torch.Size:
         return torch.Size((*self.left.shape[:-1], self.right.shape[-2]))
 
@@ -85,12 +125,48 @@ class HarnessOperator(LinearOperator):
         )
 
     def _expand_batch(self, batch_shape: torch.Size) -> "HarnessOperator":
-        return HarnessOperator(*(t.expand(*batch_shape, -1, -1) for t in self._args), layout=self.layout)  # type: ignore[call-arg]
+        return self._rebuilt(t.expand(*batch_shape, -1, -1) for t in self._args)
 
     def _mul_constant(self, other: Tensor) -> "HarnessOperator":
         batch = torch.broadcast_shapes(self.batch_shape, other.shape)
         expanded = self if batch == self.batch_shape else self._expand_batch(batch)
         return expanded._with(node_variance=expanded.node_variance * other[..., None, None])
+
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        # Once one term is dense, the sum's products are cheapest as one matrix. Its gradient is not.
+        if isinstance(other, DenseLinearOperator) and not self.requires_grad:
+            return DenseLinearOperator(self.to_dense() + other.to_dense())
+        return super().__add__(other)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense() * other.to_dense())
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """By default a full root. GPyTorch multiplies two operators elementwise through their roots, so a
+        truncated one would silently change the kernel."""
+        if method is not None or not self.is_square:
+            return super().root_decomposition(method)
+        job = f"The root of a kernel matrix on {self.shape[-1]:,} rows"
+        require_memory(48 * self.shape.numel(), self.device, job, "Use fewer rows at once.")
+        matrix = self.double().to_dense()
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        scale = diagonal.detach().mean(-1, keepdim=True).clamp_min(torch.finfo(self.dtype).tiny)
+        for jitter in _ROOT_JITTERS:  # the kernel has a finite rank
+            root, failed = torch.linalg.cholesky_ex(
+                matrix.diagonal_scatter(diagonal + jitter * scale, 0, -2, -1)
+            )
+            if not failed.any():
+                return RootLinearOperator(root.to(self.dtype).contiguous())
+        raise NotPSDError("The operator is not finite and positive semi-definite, so it has no root.")
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """Exact draws (`num_samples x ... x n`), from draws of the coefficients."""
+        if self.batch_shape:
+            return super().zero_mean_mvn_samples(num_samples)
+        design, sd = self.design(), self.variances().clamp_min(torch.finfo(self.dtype).tiny).sqrt()
+        counts = torch.arange(num_samples, device="cpu").split(max(1, _TABLE_VALUES // sd.numel()))
+        tables = (sd * sd.new_empty(len(count), *sd.shape).normal_() for count in counts)
+        return torch.cat([design.evaluate(self.tree.down(table)) for table in tables])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
@@ -103,6 +179,8 @@ class HarnessOperator(LinearOperator):
                 for i in product(*map(range, batch))
             ]
             return torch.stack(parts).unflatten(0, batch)
+        if not torch.is_grad_enabled() and self._matrix_pays(rhs.numel() // max(1, self.shape[-1])):
+            return self._fixed_matrix @ rhs
         # A design kept from a pass without gradients would lose those of the features.
         left, right = self._designs() if torch.is_grad_enabled() else self._fixed_designs
         variances, tree = self.variances(), self.tree
@@ -115,7 +193,7 @@ class HarnessOperator(LinearOperator):
     def _entries(self, diag: bool) -> Tensor:
         left, right, terms = self.left, self.right, self.terms
         groups = [
-            self.tree.gram(v, self.left_node[..., 0], self.right_node[..., 0], diag)
+            group_gram(self.tree, v, self.left_node[..., 0], self.right_node[..., 0], diag)
             for v in self.node_variance.unbind(-1)
         ]
         mains = symmetric_sum(1, left, right, self.main[..., 0, :], terms.column, diag)
@@ -137,7 +215,7 @@ class HarnessOperator(LinearOperator):
     ) -> "HarnessOperator":
         whole = self
         if batch:
-            whole = HarnessOperator(*(t[batch] for t in self._args), layout=self.layout)  # type: ignore[call-arg]
+            whole = self._rebuilt(t[batch] for t in self._args)
         return whole._with(
             left=whole.left[..., row_index, :],
             left_node=whole.left_node[..., row_index, :],
@@ -150,5 +228,5 @@ class HarnessOperator(LinearOperator):
         rows, cols = (*indices, row_index), (*indices, col_index)
         sides = (self.left[rows], self.right[cols], self.left_node[rows], self.right_node[cols])
         scales = (t[tuple(indices)] for t in (self.main, self.pair, self.node_variance))
-        single = HarnessOperator(*(t.unsqueeze(-2) for t in sides), *scales, layout=self.layout)  # type: ignore[call-arg]
+        single = self._rebuilt([*(t.unsqueeze(-2) for t in sides), *scales])
         return single._diagonal()[..., 0]
