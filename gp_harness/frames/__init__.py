@@ -2,13 +2,15 @@
 
 from .column import Column
 from .schema import Schema, UnseenValueWarning
-from .targets import encode_labels, read_labels, read_subjects, read_weights
+from .targets import count_labels, encode_labels, hash_subjects, read_labels, read_subjects, read_weights
 
 __all__ = [
     "Column",
     "Schema",
     "UnseenValueWarning",
+    "count_labels",
     "encode_labels",
+    "hash_subjects",
     "read_labels",
     "read_subjects",
     "read_weights",

@@ -14,7 +14,7 @@ from .identifiers import is_id_name, is_identifier
 from .levels import MAX_LEVELS, Vocabulary, level_key
 from .numerals import NO_RESULT, decimal_mark, parse_numeral
 
-__all__ = ["KINDS", "infer_column"]
+__all__ = ["KINDS", "infer_column", "needs_totals"]
 
 KINDS = ("numeric", "numeric:.", "numeric:,", "category", "date", "date:dmy", "date:mdy", "ignore")
 
@@ -22,6 +22,7 @@ _FEW = 12  # Up to this many distinct whole numbers mixed with words are the gra
 _LEADING_ZERO = re.compile(r"0\d+(?:\.\d+)?")
 _CODE = re.compile(r"[A-Za-z]{1,3}[-_ ]?\d[\w.-]*|\d{4}[A-Za-z]")  # V45, E11.9, 0001F
 _FORCED = "set by column_kinds"
+_ALL_MISSING, _CONSTANT = "all missing", "constant"
 
 
 def infer_column(
@@ -63,12 +64,20 @@ def infer_column(
     return _quantity(column, numbers, cells.counts)
 
 
+def needs_totals(column: Column, series: pd.Series) -> bool:
+    """Whether rows beyond the sample `series` could add levels to `column`, or change how it is read."""
+    if column.kind == "ignore":
+        return column.reason in (_ALL_MISSING, _CONSTANT)
+    return column.vocabulary is not None or (plain_numbers(series) is None and plain_days(series) is None)
+
+
 def _cells(column: Column, series: pd.Series, totals: pd.Series | None) -> Cells:
     if totals is None:
         return Cells.read(series, column.name)
     # value_counts() drops missing values by default, and the totals may lag behind the sample.
     totals = totals[totals.to_numpy() > 0]
-    values = pd.Series([*totals.index, *series[~series.isin(totals.index)]], dtype=object)
+    counted = series.astype(object).isin(totals.index) | (series.isna() & bool(totals.index.isna().any()))
+    values = pd.Series([*totals.index, *series[~counted]], dtype=object)
     counts = np.ones(len(values))
     counts[: len(totals)] = totals.to_numpy(dtype=np.float64)
     return Cells.read(values, column.name, counts)
@@ -173,7 +182,7 @@ def _category(column: Column, cells: Cells, forced: bool) -> Column:
 
 
 def _uninformative(distinct: int, missing: float) -> str:
-    return "all missing" if distinct == 0 else "constant" if distinct == 1 and not missing else ""
+    return _ALL_MISSING if distinct == 0 else _CONSTANT if distinct == 1 and not missing else ""
 
 
 def _quantity(column: Column, numbers: np.ndarray, counts: np.ndarray | None = None) -> Column:

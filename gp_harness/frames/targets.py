@@ -11,7 +11,9 @@ from .cells import Cells, clean_value, plain_numbers
 from .levels import UNSEEN, Vocabulary, label_of, level_key
 from .table import ESTIMATOR, Table, is_polars, polars_series
 
-__all__ = ["encode_labels", "read_labels", "read_subjects", "read_weights"]
+__all__ = ["count_labels", "encode_labels", "hash_subjects", "read_labels", "read_subjects", "read_weights"]
+
+_MOST_SPELLINGS = 20  # More distinct labels than this are hardly two classes.
 
 
 def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +51,15 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.array(classes, dtype=dtype)[order], labels
 
 
+def count_labels(y: Any, X: Any) -> tuple[pd.Series, pd.Series]:
+    """For a part of a table, which may hold one class: y as a Series, and the rows of each of its values."""
+    series, cells = _labels(y, X)
+    if len(cells.values) > _MOST_SPELLINGS:
+        read_labels(series, X)
+    counts = series.value_counts(sort=False)
+    return series, counts[counts.to_numpy() > 0]
+
+
 def encode_labels(y: Any, X: Any, classes: np.ndarray) -> np.ndarray:
     """y as float64 0/1 against fitted classes. It may hold just one of them."""
     _, cells = _labels(y, X)
@@ -64,8 +75,8 @@ def encode_labels(y: Any, X: Any, classes: np.ndarray) -> np.ndarray:
     return np.array(codes, dtype=np.float64)[cells.codes]
 
 
-def read_weights(sample_weight: Any, X: Any) -> np.ndarray | None:
-    """A new float64 vector of finite weights, none negative and not all zero."""
+def read_weights(sample_weight: Any, X: Any, *, whole: bool = True) -> np.ndarray | None:
+    """A new float64 vector of finite weights: none negative, and not all zero if X is the `whole` table."""
     if sample_weight is None:
         return None
     if isinstance(sample_weight, int | float | np.number):
@@ -82,7 +93,7 @@ def read_weights(sample_weight: Any, X: Any) -> np.ndarray | None:
         raise ValueError(
             f"sample_weight must be finite and not negative, but is {weights[bad[0]]} at position {bad[0]}."
         )
-    if not weights.any():
+    if whole and not weights.any():
         raise ValueError("sample_weight is zero for every row; at least one weight must be above zero.")
     return np.array(weights)
 
@@ -94,14 +105,28 @@ def read_subjects(subjects: Any, X: Any) -> np.ndarray | None:
     series = _vector(subjects, X, "subjects")
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
         return np.unique(series.to_numpy(), return_inverse=True)[1].astype(np.int64)
+    cells = _subjects(series)
+    vocabulary = Vocabulary.learn(cells.present(), None)
+    return np.array([vocabulary.code(v, "subjects") for v in cells.values[:-1]], dtype=np.int64)[cells.codes]
+
+
+def hash_subjects(subjects: Any, X: Any) -> np.ndarray | None:
+    """Each row's subject as a uint64 that is the same in every part of a table, whatever the dtype there."""
+    if subjects is None:
+        return None
+    cells = _subjects(_vector(subjects, X, "subjects"))
+    keys = np.array([level_key(value) for value in cells.values[:-1]], dtype=object)
+    return pd.util.hash_array(keys, categorize=False)[cells.codes]
+
+
+def _subjects(series: pd.Series) -> Cells:
     cells = Cells.read(series, "subjects")
     if len(missing := np.flatnonzero(cells.missing_rows())):
         raise ValueError(
             f"subjects is missing in {len(missing)} row(s), the first at position {missing[0]}. Give each "
             "such row an id of its own, or drop it."
         )
-    vocabulary = Vocabulary.learn(cells.present(), None)
-    return np.array([vocabulary.code(v, "subjects") for v in cells.values[:-1]], dtype=np.int64)[cells.codes]
+    return cells
 
 
 def _labels(y: Any, X: Any) -> tuple[pd.Series, Cells]:
