@@ -1,5 +1,6 @@
 """Everything that a fit produces, and the predictions made from it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,10 @@ from ..inference import CoefficientTables, coefficient_tables
 from ..training import HarnessGP
 
 UNSEEN = -1.0
+
+
+class DrawsUnavailableError(ValueError):
+    """The posterior draws have not been made, and the training rows are out of reach."""
 
 
 def as_stored(draws: Tensor) -> Tensor:
@@ -33,7 +38,8 @@ class Fitted:
         seed: The seed of the fit, and of the posterior draws.
         num_draws: How many posterior draws to make when they are first needed.
         model: The GPyTorch model with its training rows, where they are at hand.
-        draw: Makes the posterior draws (`k x N x D`) when there is no `model`.
+        draw: Makes the posterior draws (`k x N x D`) when there is no `model`. Copies and pickles drop it,
+            since it refers to the training rows.
     """
 
     schema: Schema
@@ -57,23 +63,41 @@ class Fitted:
         groups[groups.isnan()] = UNSEEN  # both fall back to the parent, and are equally uncertain
         return x.float().double()  # as the training rows were rounded, so that a level or knot is hit exactly
 
-    def tables_with_draws(self) -> CoefficientTables:
-        """The tables with their posterior draws, which are made on the first call."""
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"draw": None}
+
+    def tables_with_draws(self, required: bool = False) -> CoefficientTables:
+        """The tables with their posterior draws, which are made on the first call.
+
+        If the training rows are out of reach, as after a Dask fit whose cluster has gone, this raises if the
+        draws are `required`. Otherwise it warns and leaves them out, so that the model can still be saved.
+        """
         if self.tables.draws is None:
-            if self.num_draws == 0:
-                raise ValueError(
-                    "Uncertainty needs posterior draws, and this model has n_draws=0. Refit with n_draws=100."
+            try:
+                self.tables, self.draw = replace(self.tables, draws=as_stored(self._make_draws())), None
+            except DrawsUnavailableError as error:
+                if required:
+                    raise
+                warnings.warn(
+                    f"Going on without standard deviations or credible bands. {error}", stacklevel=2
                 )
-            if self.model is not None:
-                draws = coefficient_tables(self.model, self.num_draws, self.seed).draws
-            else:
-                draws = None if self.draw is None else self.draw(self.num_draws, self.seed)
-            if draws is None:
-                raise ValueError(
-                    "The posterior draws need the training rows, which this copy of the model lacks."
-                )
-            self.tables = replace(self.tables, draws=as_stored(draws))
         return self.tables
+
+    def _make_draws(self) -> Tensor:
+        if self.num_draws == 0:
+            raise ValueError(
+                "Uncertainty needs posterior draws, and this model has n_draws=0. Refit with n_draws=100."
+            )
+        if self.model is not None:
+            draws = coefficient_tables(self.model, self.num_draws, self.seed).draws
+            assert draws is not None
+            return draws
+        if self.draw is None:
+            raise DrawsUnavailableError(
+                "The posterior draws need the training rows, which this copy of the model lacks. Save the "
+                "original with save(path) while a Dask Client is running, or refit."
+            )
+        return self.draw(self.num_draws, self.seed)
 
     def _from_rows(self, x: Tensor, moment: str) -> Tensor:
         assert self.model is not None
@@ -90,9 +114,9 @@ class Fitted:
         """The posterior variance of each encoded row's logit."""
         if len(x) == 0:
             return x.new_zeros(0)
-        return (
-            self.tables_with_draws().latent_variance(x) if self.order <= 2 else self._from_rows(x, "variance")
-        )
+        if self.order > 2:
+            return self._from_rows(x, "variance")
+        return self.tables_with_draws(required=True).latent_variance(x)
 
     def selected(self) -> list[Any]:
         """The names of the columns whose gates are open at some order."""

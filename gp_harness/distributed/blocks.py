@@ -1,0 +1,106 @@
+"""Divide and recombine: shuffle the rows into random blocks, fit each where it lands, and average."""
+
+import math
+from dataclasses import dataclass
+from itertools import chain
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import torch
+from distributed import Future
+
+from ..estimator.fitted import as_stored
+from ..inference import CoefficientTables
+from ..inference.posterior import fit_block
+from ..inference.prediction import prior_of
+from ..training import HarnessGP
+from ..training.leave_out import BLOCK_SIZE
+from .cluster import Cluster, one_thread
+from .encoded import Encoded
+from .partitions import Tally
+from .prior import TrainedPrior
+from .sample import random_keys
+
+__all__ = ["fit_blocks", "shuffle_into_blocks"]
+
+_BLOCKS_PER_TASK = 50
+_LEAST_TASKS = 8
+_EXTRA = ["y", "weight", "block", "place"]  # the columns after a row's inputs
+
+
+@dataclass(frozen=True, eq=False)
+class _Fits:
+    """The sum of some blocks' tables, and the posterior draws that were asked of them."""
+
+    count: int
+    total: np.ndarray | float
+    draws: list[np.ndarray]
+
+    def __sizeof__(self) -> int:
+        return sum(np.asarray(values).nbytes for values in (self.total, *self.draws))
+
+
+def _as_frame(rows: Encoded, start: int, count: int, seed: int) -> pd.DataFrame:
+    n, width = rows.x.shape
+    block = (random_keys(n, start, rows.subject, seed) % np.uint64(count)).astype(np.int64)
+    extra = dict(zip(_EXTRA, (rows.y, rows.weight, block, np.arange(start, start + n)), strict=True))
+    return pd.concat(
+        [pd.DataFrame(rows.x, columns=list(map(str, range(width)))), pd.DataFrame(extra)], axis=1
+    )
+
+
+def shuffle_into_blocks(
+    cluster: Cluster, encoded: list[Future], tally: Tally, width: int, seed: int
+) -> list[Future]:
+    """Frames of whole blocks. A row's block is a seeded hash of its subject, or of its place in the data."""
+    count = math.ceil(sum(tally.lengths) / BLOCK_SIZE)
+    frames = cluster.map(_as_frame, encoded, tally.starts, count=count, seed=seed)
+    nothing = np.zeros((0, width), dtype=np.float32)
+    meta = _as_frame(Encoded(nothing, nothing[:, 0], nothing[:, 0], None), 0, count, seed)
+    tasks = min(count, max(_LEAST_TASKS, math.ceil(count / _BLOCKS_PER_TASK)))
+    rows = dd.from_delayed(frames, meta, verify_meta=False)
+    shuffled = rows.shuffle("block", npartitions=tasks, shuffle_method="tasks", ignore_index=True)
+    return cluster.client.compute(shuffled.to_delayed())  # while `frames` still keeps its results alive
+
+
+def _block_numbers(frame: pd.DataFrame) -> list[int]:
+    return frame["block"].unique().tolist()
+
+
+@one_thread()
+@torch.no_grad()
+def _fit_frame(frame: pd.DataFrame, prior: TrainedPrior, draws: dict[int, int], seed: int) -> _Fits:
+    fits = _Fits(0, 0.0, [])
+    for number, block in frame.sort_values("place").groupby("block"):
+        columns = block.iloc[:, : -len(_EXTRA)], block["y"], block["weight"]
+        inputs, y, weight = (np.ascontiguousarray(column) for column in columns)
+        x, observations = prior.observe(Encoded(inputs, y, weight, None))
+        model = HarnessGP(x, observations.target.float(), prior.kernel, observations.weight)
+        model.solver = "cg"  # the dense one switches GPyTorch's global settings, which threads would share
+        forward = prior_of(model)
+        posterior = fit_block(model, forward, [x], observations)
+        own = []
+        if number in draws:
+            own_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
+            own.append(as_stored(posterior.draws(forward, draws[number], own_seed).values).numpy())
+        fits = _merge([fits, _Fits(1, posterior.table(forward).values.double().numpy(), own)])
+    return fits
+
+
+def _merge(found: list[_Fits]) -> _Fits:
+    draws = [draw for fits in found for draw in fits.draws]
+    return _Fits(sum(fits.count for fits in found), sum(fits.total for fits in found), draws)
+
+
+def fit_blocks(
+    cluster: Cluster, encoded: list[Future], tally: Tally, prior: TrainedPrior, num_draws: int, seed: int
+) -> CoefficientTables:
+    """The mean of the blocks' tables. The draws are dealt among the blocks, so they add little work."""
+    frames = shuffle_into_blocks(cluster, encoded, tally, prior.kernel.num_dims, seed)
+    numbers = sorted(chain(*cluster.gather(cluster.map(_block_numbers, frames), "Shuffling")))
+    draws = {number: len(range(d, num_draws, len(numbers))) for d, number in enumerate(numbers[:num_draws])}
+    fitting = cluster.map(_fit_frame, frames, prior=cluster.share(prior), draws=draws, seed=seed)
+    fits = cluster.fold(_merge, fitting, "Fitting blocks")
+    drawn = torch.from_numpy(np.concatenate(fits.draws)) if num_draws else None
+    return prior.tables(torch.tensor(fits.total / fits.count), drawn)

@@ -1,0 +1,73 @@
+"""Inputs and set-ups that cannot work get an error that names the mend."""
+
+import importlib
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from gp_harness import HarnessClassifier
+from gp_harness.distributed import predict_lazily
+
+
+@pytest.mark.slow
+def test_the_core_never_imports_dask():
+    code = "import sys, gp_harness; print({'dask', 'distributed'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_missing_dask_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "gp_harness.distributed")
+    with pytest.raises(ImportError, match=r"gp-harness\[dask\]"):
+        importlib.import_module("gp_harness.distributed")
+
+
+def test_no_client(fit, awkward):
+    with pytest.raises(RuntimeError, match=r"no dask\.distributed Client is running"):
+        fit(awkward)
+
+
+def test_high_orders(fit, awkward):
+    with pytest.raises(ValueError, match=r"order=3 cannot be fitted on Dask.*Use order=2"):
+        fit(awkward, order=3)
+    with pytest.raises(ValueError, match="order=3 predicts from its training rows"):
+        predict_lazily(SimpleNamespace(order=3), awkward, "proba")
+
+
+def test_a_dask_array_for_x():
+    with pytest.raises(TypeError, match="from_dask_array"):
+        HarnessClassifier().fit(da.zeros((10, 2)), da.zeros(10))
+
+
+CASES = {
+    "other partitions": (lambda t: {"y": t["y"].repartition(npartitions=2)}, "3 partitions, but y has 2"),
+    "filtered": (lambda t: {"y": t["y"][t["a"] > 0]}, r"In partition \d: X has 1000 rows, but y has"),
+    "reordered": (
+        lambda t: {"subjects": t["a"].map_partitions(lambda s: s[::-1])},
+        "the index of subjects does not match",
+    ),
+    "short array": (lambda t: {"sample_weight": np.ones(5)}, "X has 3000 rows, but sample_weight has 5"),
+    "no labels": (lambda t: {"y": None}, "requires y to be passed"),
+    "missing label": (lambda t: {"y": t["y"].where(t["a"] < 2)}, r"In partition \d: Input y contains NaN"),
+    "one class": (lambda t: {"y": t["y"] * 0}, "only one class"),
+    "three classes": (lambda t: {"y": t["kind"]}, "y has 3 classes"),
+    "continuous": (lambda t: {"y": t["a"]}, "continuous"),
+    "negative weight": (lambda t: {"sample_weight": t["a"]}, "finite and not negative"),
+    "no weight": (lambda t: {"sample_weight": t["y"] * 0}, "zero for every row"),
+    "one class weighted": (lambda t: {"sample_weight": t["y"]}, "Give both classes some weight"),
+    "one subject": (lambda t: {"subjects": t["y"] * 0}, "Pass each row's patient"),
+    "no rows": (lambda t: {"X": t[t["a"] > 99], "y": t[t["a"] > 99]["y"]}, "X has no rows"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_bad_labels_weights_and_subjects(client, cohort, partitioned, case):
+    table, (change, message) = partitioned(cohort, [1000, 2000]), CASES[case]
+    with pytest.raises(ValueError, match=message):
+        HarnessClassifier(verbose=False).fit(
+            **{"X": table.drop(columns="y"), "y": table["y"]} | change(table)
+        )
