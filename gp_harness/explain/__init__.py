@@ -1,0 +1,28 @@
+"""What a fitted model has learned, as DataFrames under the user's own column and group names.
+
+`model` is a fitted `HarnessClassifier`, with a table as `X`. Or it is a `LaplaceGP`, an `ExactGP` or their
+`CoefficientTables`, with a tensor as `X`; `names` then names the tensor's columns, as a list, or as a mapping
+from each name to the labels of its codes (None for a number).
+
+Effects are on the scale of the latent function: the logit, for a classifier. A group is named by its path,
+"parent > child", and all of `X` has the level and group "overall".
+"""
+
+from ._effects import main_effect, pair_effect
+from ._heterogeneity import heterogeneity
+from ._importance import importance, importance_matrix
+from ._prior import kernel_matrix, prior_draws
+from ._rows import breakdown, contributions, shapley_values
+
+__all__ = [
+    "breakdown",
+    "contributions",
+    "heterogeneity",
+    "importance",
+    "importance_matrix",
+    "kernel_matrix",
+    "main_effect",
+    "pair_effect",
+    "prior_draws",
+    "shapley_values",
+]
