@@ -15,6 +15,7 @@ from .inference import (
 )
 from .kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel, SparsitySchedule
 from .operators import HarnessOperator
+from .report import write_report
 
 __version__ = "0.1.0"
 
@@ -38,4 +39,5 @@ __all__ = [
     "UnseenValueWarning",
     "coefficient_tables",
     "load",
+    "write_report",
 ]

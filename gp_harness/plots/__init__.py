@@ -1,0 +1,31 @@
+"""A matplotlib plot for each table of `gp_harness.explain` and `gp_harness.evaluation`.
+
+Each function takes that table, draws on `ax` (or on a new pyplot figure) and returns the axes. Filter the
+table's rows to draw fewer groups or terms.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError('Plots and reports need matplotlib: pip install "gp-harness[plot]".') from error
+
+from ._effects import main_effect, pair_effect
+from ._evaluation import calibration, evaluation, event_rates
+from ._importance import heterogeneity, importance, importance_matrix
+from ._prior import kernel_matrix, prior_draws
+from ._rows import contributions, waterfall
+
+__all__ = [
+    "calibration",
+    "contributions",
+    "evaluation",
+    "event_rates",
+    "heterogeneity",
+    "importance",
+    "importance_matrix",
+    "kernel_matrix",
+    "main_effect",
+    "pair_effect",
+    "prior_draws",
+    "waterfall",
+]

@@ -1,0 +1,155 @@
+"""What the plots share: axes, colours, heat maps and the order of groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from ._text import ticks
+
+__all__ = [
+    "BLUE",
+    "GREY",
+    "RED",
+    "axes",
+    "check",
+    "colour_bar",
+    "group_axis",
+    "group_keys",
+    "heat_map",
+    "nested",
+    "only",
+    "series_style",
+    "signed",
+    "slanted_ticks",
+    "unsigned",
+]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Lines and markers differ as well.
+BLUE, RED, GREY = "#0072B2", "#D55E00", "#767676"
+_COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "osD^vPX"
+_LINES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
+_SHADES = 41  # few enough that a colour bar stays a vector drawing
+
+Key = tuple[Any, str]
+
+
+def series_style(i: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[i % len(_COLOURS)],
+        "marker": _MARKERS[i % len(_MARKERS)],
+        "linestyle": _LINES[i % len(_LINES)],
+    }
+
+
+def check(table: Any, source: str, columns: Sequence[str] = ()) -> None:
+    """Refuse a table that is empty, or that is not what the function `source` returns."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"table must be the DataFrame that {source} returns, got {type(table).__name__}.")
+    if absent := [name for name in columns if name not in table.columns]:
+        raise ValueError(f"table lacks the columns {absent}. Pass the DataFrame that {source} returns.")
+    if table.empty:
+        raise ValueError(f"table is empty, so there is nothing to draw. Pass rows that {source} returned.")
+
+
+def only(table: pd.DataFrame, column: str) -> Any:
+    """The one value that a column may hold."""
+    values = table[column].drop_duplicates().tolist()
+    if len(values) > 1:
+        raise ValueError(
+            f"table holds several values of {column!r}, and this plot draws one. Select it first, as in "
+            f"table[table[{column!r}] == {values[0]!r}]."
+        )
+    return values[0]
+
+
+def axes(ax: Axes | None, width: float, height: float) -> Axes:
+    """`ax`, or new axes of that size in inches."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def signed(values: Any, limit: float | None = None) -> dict[str, Any]:
+    """Colours from blue through white at zero to red."""
+    limit = limit or float(np.nanmax(np.abs(values))) or 1.0
+    return {"cmap": colormaps["RdBu_r"].resampled(_SHADES), "norm": Normalize(-limit, limit)}
+
+
+def unsigned(values: Any, floor: float = 0.0) -> dict[str, Any]:
+    """Colours that darken from zero to the largest value, or to `floor` if that is larger."""
+    limit = max(float(np.nan_to_num(values).max()), floor) or 1.0
+    return {"cmap": colormaps["Blues"].resampled(_SHADES), "norm": Normalize(0, limit)}
+
+
+def colour_bar(ax: Axes, image: ScalarMappable, label: str) -> None:
+    bar = ax.figure.colorbar(image, ax=ax, label=label, fraction=0.05, pad=0.02, aspect=30)
+    bar.ax.spines[:].set_visible(False)
+    if bar.solids is not None:
+        bar.solids.set_edgecolor("face")
+
+
+def heat_map(ax: Axes, values: np.ndarray, label: str, colours: dict[str, Any]) -> None:
+    """A cell centred on each (column, row), with the first row on top."""
+    x, y = (np.arange(size + 1) - 0.5 for size in values.shape[::-1])
+    colour_bar(ax, ax.pcolormesh(x, y, values, edgecolors="white", linewidth=0.5, **colours), label)
+    ax.set_ylim(y[-1], y[0])
+    ax.spines[:].set_visible(False)
+
+
+def slanted_ticks(ax: Axes, places: Any, names: Sequence[Any], width: int = 30) -> None:
+    ticks(ax.xaxis, places, names, width, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
+
+
+def group_keys(table: pd.DataFrame) -> list[Key]:
+    """Each row's level and group."""
+    return list(zip(table["level"], table["group"], strict=True))
+
+
+def nested(table: pd.DataFrame) -> dict[Key, str | None]:
+    """The table's groups, each before its children, with the name of its parent if that is among them."""
+    keys = list(dict.fromkeys(group_keys(table)))
+    levels = {name: level for level, name in keys}
+    children: dict[str | None, list[Key]] = {}
+    for level, name in keys:
+        steps = name.split(" > ")
+        above = (" > ".join(steps[:depth]) for depth in range(len(steps) - 1, 0, -1))
+        children.setdefault(next((p for p in above if levels.get(p, level) != level), None), []).append(
+            (level, name)
+        )
+    order: dict[Key, str | None] = {}
+
+    def visit(parent: str | None) -> None:
+        for key in children.pop(parent, []):
+            order[key] = parent
+            visit(key[1])
+
+    visit(None)
+    return order
+
+
+def group_axis(ax: Axes, table: pd.DataFrame) -> dict[Key, int]:
+    """Name the groups down the y axis, parents in bold above their children, and return their places."""
+    order = nested(table)
+    names = [
+        name if parent is None else name.removeprefix(f"{parent} > ") for (_, name), parent in order.items()
+    ]
+    ticks(ax.yaxis, range(len(order)), names, fontsize="small")
+    if any(order.values()):
+        for place, (label, parent) in enumerate(zip(ax.get_yticklabels(), order.values(), strict=True)):
+            if parent is None:
+                label.set_fontweight("bold")
+                if place:
+                    ax.axhline(place - 0.5, color="#BBBBBB", linewidth=0.6)
+    ax.set_ylim(len(order) - 0.5, -0.5)
+    return {key: place for place, key in enumerate(order)}

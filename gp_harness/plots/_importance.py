@@ -1,0 +1,112 @@
+"""Plots of importance and of heterogeneity."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch, Rectangle
+
+from ..explain._view import check_count
+from ._common import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    check,
+    group_axis,
+    group_keys,
+    heat_map,
+    nested,
+    slanted_ticks,
+    unsigned,
+)
+from ._text import legend, ticks
+
+__all__ = ["heterogeneity", "importance", "importance_matrix"]
+
+_SIZE = "Typical effect on log odds (SD)"
+_KINDS = {
+    "main": ("One variable", BLUE, ""),
+    "pair": ("A pair", RED, "///"),
+    "group": ("The group's baseline", GREY, ".."),
+    "higher order": ("Three or more", "#009E73", "xx"),
+}
+_LEAST_DEPARTURE = 0.25  # of the logit's SD: the colours span this much, so that tiny departures stay pale
+
+
+def _by_group(table: pd.DataFrame, values: pd.Series, slots: np.ndarray, width: int) -> np.ndarray:
+    """Groups x `width`, with each row's value in its slot; a slot of -1 is left out."""
+    places = {key: place for place, key in enumerate(nested(table))}
+    matrix = np.full((len(places), width + 1), np.nan)
+    matrix[[places[key] for key in group_keys(table)], slots] = values
+    return matrix[:, :width]
+
+
+def _largest(terms: pd.Series, sizes: pd.Series, top: int) -> pd.Index:
+    return sizes.groupby(terms, sort=False).sum().nlargest(top).index
+
+
+def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) -> Axes:
+    """The standard deviation of the `top` terms of `explain.importance`: bars, or a heat map by group."""
+    check(table, "explain.importance", ["level", "group", "n", "kind", "term", "variance"])
+    check_count("top", top)
+    groups = len(nested(table))
+    if groups > 1:
+        terms = _largest(table["term"], table["n"] * table["variance"], top)
+        matrix = _by_group(table, table["variance"] ** 0.5, terms.get_indexer(table["term"]), len(terms))
+        ax = axes(ax, 8, 2.6 + 0.19 * groups)
+        heat_map(ax, matrix, _SIZE, unsigned(matrix))
+        group_axis(ax, table)
+        slanted_ticks(ax, range(len(terms)), list(terms), 44)
+        return ax
+    rows = table.nlargest(top, "variance")
+    ax = axes(ax, 7.5, 1.2 + 0.27 * len(rows))
+    handles = []
+    for kind, (name, colour, hatch) in _KINDS.items():
+        if (chosen := (rows["kind"] == kind).to_numpy()).any():
+            style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white"}
+            ax.barh(np.flatnonzero(chosen), rows["variance"][chosen] ** 0.5, **style)  # type: ignore[arg-type]
+            handles.append(Patch(label=name, **style))  # type: ignore[arg-type]
+    ticks(ax.yaxis, range(len(rows)), rows["term"], 48, fontsize="small")
+    ax.set(xlabel=_SIZE, ylim=(len(rows) - 0.4, -0.6))
+    legend(ax, handles, [handle.get_label() for handle in handles], columns=3)
+    return ax
+
+
+def importance_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """`explain.importance_matrix` as a heat map with its diagonal outlined. Variances are drawn as SDs."""
+    check(table, "explain.importance_matrix")
+    if not table.index.equals(table.columns) or table.columns.name not in ("variance", "kappa_tau"):
+        raise ValueError("table must be the square DataFrame that explain.importance_matrix returns.")
+    fitted = table.columns.name == "variance"
+    values = table.to_numpy(float) ** (0.5 if fitted else 1)
+    ax = axes(ax, 7.5, 6.5)
+    heat_map(ax, values, _SIZE if fitted else "Prior weight (kappa * tau)", unsigned(values))
+    for i in range(len(values)):
+        ax.add_patch(Rectangle((i - 0.5, i - 0.5), 1, 1, fill=False, color=GREY, lw=0.8, clip_on=False))
+    ticks(ax.yaxis, range(len(values)), table.index, 30, fontsize="small")
+    slanted_ticks(ax, range(len(values)), list(table.columns))
+    return ax
+
+
+def heterogeneity(table: pd.DataFrame, *, top: int = 10, ax: Axes | None = None) -> Axes:
+    """Each group's departure from its parent in `explain.heterogeneity`: in all, and by its `top` variables."""
+    check(table, "explain.heterogeneity", ["level", "group", "n", "kind", "term", "departure", "share"])
+    check_count("top", top)
+    variables = table[table["kind"] == "variable"]
+    terms = _largest(variables["term"], variables["n"] * variables["departure"] ** 2, top)
+    slots = terms.get_indexer(table["term"])
+    kinds = [table["kind"] == "total", table["kind"] == "baseline", slots >= 0]
+    matrix = _by_group(table, table["departure"], np.select(kinds, [0, 1, slots + 2], -1), 2 + len(terms))
+    known = table[table["share"] > 0]
+    spread = float((known["departure"] / known["share"] ** 0.5).max()) if len(known) else 0.0
+    colours = unsigned(matrix, _LEAST_DEPARTURE * spread)
+    ax = axes(ax, 7.5, 2.2 + 0.19 * len(matrix))
+    heat_map(ax, matrix, "Typical departure from parent (log odds)", colours)
+    for place, total in enumerate(matrix[:, 0]):
+        if np.isfinite(total):
+            ink = "white" if colours["norm"](total) > 0.65 else "black"
+            ax.text(0, place, f"{total:.2f}", ha="center", va="center_baseline", size="x-small", color=ink)
+    ax.axvline(0.5, color="white", linewidth=3)
+    group_axis(ax, table)
+    slanted_ticks(ax, range(matrix.shape[1]), ["In all", "Baseline risk", *terms])
+    return ax

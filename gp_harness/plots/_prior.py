@@ -1,0 +1,68 @@
+"""Plots of the kernel and of draws from the prior."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from ._common import axes, check, colour_bar, signed, slanted_ticks
+from ._text import ticks
+
+__all__ = ["kernel_matrix", "prior_draws"]
+
+_LEAST_NAMED = 0.025  # a group with a smaller share of the rows has no room for its name
+
+
+def _runs(labels: pd.Index) -> list[tuple[int, int]]:
+    """The start and length of each run of equal labels."""
+    starts = np.flatnonzero(np.diff(pd.factorize(labels)[0], prepend=-1))
+    return list(zip(starts.tolist(), np.diff(starts, append=len(labels)).tolist(), strict=True))
+
+
+def kernel_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """`explain.kernel_matrix` as correlations, with the outermost groups outlined and the larger named."""
+    check(table, "explain.kernel_matrix")
+    if not table.index.equals(table.columns):
+        raise ValueError("table must be the square DataFrame that explain.kernel_matrix returns.")
+    values = table.to_numpy(float)
+    sd = np.sqrt(np.where(values.diagonal() > 0, values.diagonal(), np.nan))
+    correlation = values / np.outer(sd, sd)
+    ax = axes(ax, 7, 6)
+    colour_bar(ax, ax.imshow(correlation, **signed(correlation, 1.0)), "Prior correlation")
+    labels = table.index.get_level_values(0)
+    runs = _runs(labels) if table.index.nlevels > 1 else []
+    for start, size in runs:
+        ax.add_patch(Rectangle((start - 0.5, start - 0.5), size, size, fill=False, color="black", lw=0.6))
+    named = {start + (size - 1) / 2: labels[start] for start, size in runs if size >= _LEAST_NAMED * len(sd)}
+    ticks(ax.yaxis, named, named.values(), 24, fontsize="small")
+    slanted_ticks(ax, named, list(named.values()), 24)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def prior_draws(
+    table: pd.DataFrame,
+    *,
+    part: str = "all",
+    group: str = "group 1",
+    limit: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One part of one group's function in `explain.prior_draws`.
+
+    The colours span the whole table, or `-limit` to `limit`, which lets several tables be compared.
+    """
+    check(table, "explain.prior_draws", ["group", "part", "x1", "x2", "value"])
+    for column, wanted in (("part", part), ("group", group)):
+        if wanted not in (known := table[column].unique().tolist()):
+            raise ValueError(f"{column} must be one of {known}, got {wanted!r}.")
+    if limit is not None and not 0 < limit < np.inf:
+        raise ValueError(f"limit must be a positive number or None, got {limit!r}.")
+    rows = table[(table["part"] == part) & (table["group"] == group)]
+    surface = rows.pivot(index="x2", columns="x1", values="value")
+    ax = axes(ax, 4.5, 3.6)
+    colours = signed(table["value"], limit)
+    image = ax.imshow(surface, origin="lower", extent=(-1, 1, -1, 1), interpolation="bilinear", **colours)
+    colour_bar(ax, image, "Log odds")
+    ax.set(xlabel="x1", ylabel="x2", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+    return ax

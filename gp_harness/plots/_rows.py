@@ -1,0 +1,96 @@
+"""Plots of rows' contributions."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..explain._view import check_count
+from ._common import BLUE, GREY, RED, axes, check, colour_bar
+from ._text import short, ticks
+
+__all__ = ["contributions", "risk_text", "waterfall"]
+
+_MOST_DOTS = 1000
+
+
+def risk_text(logit: float) -> str:
+    risk = 0.5 + 0.5 * np.tanh(logit / 2)
+    return "<0.1%" if risk < 0.001 else ">99.9%" if risk > 0.999 else f"{risk:.1%}"
+
+
+def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes | None = None) -> Axes:
+    """The steps of `explain.breakdown` from the intercept to the row's logit. Beyond `top`, they are one.
+
+    Pass `risk=False` for a regression, whose sum is no log odds.
+    """
+    check(table, "explain.breakdown", ["kind", "term", "value", "contribution"])
+    check_count("top", top)
+    start = float(table.loc[table["kind"] == "intercept", "contribution"].sum())
+    terms = table[table["kind"] != "intercept"]
+    terms = terms.iloc[np.argsort(-terms["contribution"].abs().to_numpy(), kind="stable")]
+    shown, rest = terms.iloc[:top], terms.iloc[top:]
+    steps = shown["contribution"].tolist()
+    labels = [
+        f"{short(term, 44)} = {short(value, 26)}" if value else short(term, 44)
+        for term, value in zip(shown["term"], shown["value"], strict=True)
+    ]
+    if len(rest):
+        steps.append(rest["contribution"].sum())
+        labels.append(f"{len(rest):,} smaller {'term' if len(rest) == 1 else 'terms'}")
+    ends = start + np.cumsum([0, *steps])
+    ax = axes(ax, 8, 1.4 + 0.3 * len(steps))
+    y = np.arange(len(ends))
+    ax.barh(y[1:], steps, 0.6, left=ends[:-1], color=[RED if step > 0 else BLUE for step in steps])
+    ax.vlines(ends, y, y + 1, color=GREY, linewidth=0.6)
+    ax.plot([start, ends[-1]], [0, len(ends)], "D", color="black", markersize=5)
+    notes = [f"{step:+.2f}" for step in steps]
+    first, last = (f"{risk_text(end)} risk" if risk else f"{end:.2f}" for end in (start, ends[-1]))
+    for place, note in enumerate([first, *notes, last]):
+        weight = "bold" if place in (0, len(ends)) else "normal"
+        ax.text(
+            1.02, place, note, transform=ax.get_yaxis_transform(), va="center", size="small", weight=weight
+        )
+    ticks(ax.yaxis, range(len(ends) + 1), ["Starting point", *labels, "Prediction"], 73, fontsize="small")
+    ax.use_sticky_edges = False
+    ax.grid(axis="y", color="#EEEEEE")
+    ax.set(xlabel="Log odds" if risk else "Latent value", ylim=(len(ends) + 0.6, -0.6))
+    return ax
+
+
+def contributions(
+    table: pd.DataFrame, X: pd.DataFrame | None = None, *, top: int = 15, ax: Axes | None = None
+) -> Axes:
+    """The spread of the `top` columns of `explain.shapley_values` or `explain.contributions`.
+
+    Each dot is one of up to 1,000 rows. Given the rows' table `X`, a number's dots are coloured by its rank.
+    """
+    check(table, "explain.shapley_values")
+    check_count("top", top)
+    if X is not None and not (isinstance(X, pd.DataFrame) and X.index.equals(table.index)):
+        raise ValueError("X must be the DataFrame that was explained, with the same rows in the same order.")
+    terms = [name for name in table.columns if not (name == table.columns[0] and "intercept" in str(name))]
+    names = pd.Series({name: table[name].abs().mean() for name in terms}, dtype=float).nlargest(top).index
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(table))[:_MOST_DOTS]
+    ax, coloured = axes(ax, 7.5, 1.2 + 0.32 * len(names)), None
+    for place, name in enumerate(names):
+        values = table[name].to_numpy(float)[rows]
+        bins = np.rint(40 * (values - values.min()) / (np.ptp(values) or 1)).astype(int)
+        crowd = np.bincount(bins)[bins]
+        y = place + 0.4 * rng.uniform(-1, 1, len(rows)) * np.sqrt(crowd / crowd.max())
+        rank = np.full(len(rows), np.nan)
+        if X is not None and name in X.columns and pd.api.types.is_numeric_dtype(X[name]):
+            rank = X[name].rank(pct=True).to_numpy(float, na_value=np.nan)[rows]
+        known = ~np.isnan(rank)
+        ax.scatter(values[~known], y[~known], 5, color=GREY, alpha=0.5, linewidths=0)
+        if known.any():
+            coloured = ax.scatter(
+                values[known], y[known], 5, 100 * rank[known], vmin=0, vmax=100, linewidths=0
+            )
+            coloured.set_cmap("viridis")
+    if coloured is not None:
+        colour_bar(ax, coloured, "The variable's percentile")
+    ticks(ax.yaxis, range(len(names)), names, 48, fontsize="small")
+    ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
+    ax.set(xlabel="Effect on log odds", ylim=(len(names) - 0.4, -0.6))
+    return ax

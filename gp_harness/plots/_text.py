@@ -1,0 +1,84 @@
+"""Drawing users' names as plain text, whatever characters they hold."""
+
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, rcParams
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.text import Text
+
+__all__ = ["axis_label", "legend", "plain", "short", "ticks"]
+
+_ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+
+
+def _printable(name: Any) -> str:
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in str(name))
+
+
+def short(name: Any, width: int = 36) -> str:
+    """A name on one line. A long one loses its middle, since names often differ only at one end."""
+    text = _printable(name)
+    if len(text) <= width:
+        return text
+    tail = (width - 1) // 2
+    return text[: width - 1 - tail] + _ELLIPSIS + text[-tail:]
+
+
+@cache
+def _family_with(character: str, default: str) -> str | None:
+    """An installed font that has a character which the font file `default` lacks."""
+    if font_manager.get_font(default).get_char_index(ord(character)):
+        return None
+    for font in font_manager.fontManager.ttflist:
+        if font.style == "normal" and font.weight == 400 and not font.name.startswith("Last Resort"):
+            with suppress(OSError, RuntimeError):
+                if font_manager.get_font(font.fname).get_char_index(ord(character)):
+                    return font.name
+    return None
+
+
+def plain(text: Text) -> Text:
+    """Stop a text from being read as mathematics, and give it fonts for all its characters."""
+    text.set_parse_math(False)
+    text.set_usetex(False)
+    if not text.get_text().isascii():
+        default = font_manager.findfont(text.get_fontproperties())
+        found = (_family_with(c, default) for c in text.get_text() if not c.isascii())
+        text.set_fontfamily([*rcParams["font.family"], *dict.fromkeys(filter(None, found))])
+    return text
+
+
+def ticks(axis: Axis, places: Iterable[float], names: Iterable[Any], width: int = 36, **style: Any) -> None:
+    axis.set_ticks(list(places), [short(name, width) for name in names], **style)
+    axis.set_tick_params(length=0)
+    for label in axis.get_ticklabels():
+        plain(label)
+
+
+def axis_label(axis: Axis, name: Any) -> None:
+    plain(axis.set_label_text(textwrap.fill(short(name, 80), 44)))
+
+
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], columns: int = 2) -> None:
+    """A legend above the axes. The names go in afterwards, since matplotlib may drop one like "_a"."""
+    box = ax.legend(
+        handles,
+        ["-"] * len(handles),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(short(name, 30))
+        plain(text)

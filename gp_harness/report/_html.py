@@ -1,0 +1,136 @@
+"""The report's HTML elements. Every function escapes the text that it is given."""
+
+import base64
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from ._svg import svg
+
+__all__ = [
+    "FULL",
+    "HALF",
+    "Html",
+    "bullets",
+    "document",
+    "figure",
+    "grid",
+    "heading",
+    "notice",
+    "paragraph",
+    "table",
+]
+
+FULL, HALF = 8.0, 4.3  # figures' widths in inches
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+html { color: #1a1a1a; background: #fff; font: 16px/1.5 system-ui, "Segoe UI", Roboto, Arial, sans-serif }
+body { max-width: 54rem; margin: 0 auto; padding: 1.5rem 1rem 4rem; overflow-wrap: break-word }
+h1 { font-size: 2rem; line-height: 1.2; margin-bottom: .5rem }
+h2 { margin-top: 2.5rem; padding-bottom: .2rem; border-bottom: 2px solid #0072b2 }
+h2, h3 { break-after: avoid }
+a { color: #005a8c }
+nav ol { columns: 2 16rem }
+.notice { padding: .7rem 1rem; border-left: 5px solid #0072b2; background: #eef5fa; break-inside: avoid }
+.warning { border-color: #b34700; background: #fdf0e6 }
+figure { margin: 1.5rem 0; break-inside: avoid }
+img { display: block; max-width: 100%; height: auto; margin: 0 auto }
+figcaption, caption { color: #444; font-size: .9rem; text-align: left; padding: .3rem 0 }
+.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(19rem, 1fr)); gap: 0 1.5rem }
+.grid figure { margin: .8rem 0 }
+.table { overflow-x: auto; margin: 1rem 0 }
+table { width: 100%; border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { padding: .3rem .5rem; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top }
+th[scope=row], th.name { text-align: left }
+th[scope=row] { font-weight: normal; overflow-wrap: anywhere; min-width: 6rem }
+thead th { border-bottom: 2px solid #888; vertical-align: bottom }
+tr { break-inside: avoid }
+@page { margin: 15mm }
+@media print {
+  html { font-size: 10pt }
+  body { max-width: none; padding: 0 }
+  nav { display: none }
+  img { max-height: 220mm; object-fit: contain }
+  caption { break-after: avoid }
+  .table { overflow: visible }
+  .grid { grid-template-columns: 1fr 1fr }
+}
+"""
+
+
+class Html(str):
+    """Markup, as opposed to text that must still be escaped."""
+
+    __slots__ = ()
+
+
+def _tag(name: str, /, *children: Any, **attributes: Any) -> Html:
+    inner = "".join(child if isinstance(child, Html) else escape(str(child)) for child in children)
+    written = "".join(f' {key.rstrip("_")}="{escape(str(value))}"' for key, value in attributes.items())
+    return Html(f"<{name}{written}>" + ("" if name in ("img", "meta") else f"{inner}</{name}>\n"))
+
+
+def paragraph(text: str) -> Html:
+    return _tag("p", text)
+
+
+def heading(text: str) -> Html:
+    return _tag("h3", text)
+
+
+def notice(lead: str, text: str, warning: bool = False) -> Html:
+    return _tag("p", _tag("strong", lead), text, class_="notice warning" if warning else "notice")
+
+
+def bullets(items: Iterable[tuple[str, str]]) -> Html:
+    """A list whose items each open with a lead in bold."""
+    return _tag("ul", *(_tag("li", _tag("strong", lead), text) for lead, text in items))
+
+
+def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> Html:
+    """A table whose first `names` columns say what each row is."""
+    head = (
+        _tag("th", text, scope="col", class_="name" if i < names else "") for i, text in enumerate(header)
+    )
+    body = (
+        _tag("tr", *(_tag("th", c, scope="row") for c in row[:names]), *(_tag("td", c) for c in row[names:]))
+        for row in rows
+    )
+    content = _tag("table", _tag("caption", caption), _tag("thead", _tag("tr", *head)), _tag("tbody", *body))
+    return _tag("div", content, class_="table", tabindex=0, role="region", **{"aria-label": caption})
+
+
+def figure(draw: Callable[[Axes], object], width: float, height: float, alt: str, caption: str) -> Html:
+    """A plot as an embedded image. `alt` tells a reader who cannot see it what it shows."""
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg(draw, width, height).encode()).decode()
+    image = _tag("img", src=source, alt=alt, width=round(100 * width), height=round(100 * height))
+    return _tag("figure", image, _tag("figcaption", caption))
+
+
+def grid(figures: Iterable[Html]) -> Html:
+    return _tag("div", *figures, class_="grid")
+
+
+def document(title: str, opening: Sequence[Html], sections: dict[str, list[Html]]) -> str:
+    """The whole page. Sections with nothing in them are left out."""
+    parts = [(f"section-{i}", name, body) for i, (name, body) in enumerate(sections.items(), 1) if body]
+    links = _tag("ol", *(_tag("li", _tag("a", name, href=f"#{anchor}")) for anchor, name, _ in parts))
+    head = _tag(
+        "head",
+        _tag("meta", charset="utf-8"),
+        _tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        _tag("meta", content=_POLICY, **{"http-equiv": "Content-Security-Policy"}),
+        _tag("title", title),
+        _tag("style", Html(_STYLE)),
+    )
+    main = _tag(
+        "main",
+        _tag("h1", title),
+        *opening,
+        _tag("nav", links, **{"aria-label": "Contents"}),
+        *(_tag("section", _tag("h2", name), *body, id=anchor) for anchor, name, body in parts),
+    )
+    return "<!DOCTYPE html>\n" + _tag("html", head, _tag("body", main), lang="en")
