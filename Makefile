@@ -1,0 +1,79 @@
+# Every target first installs what it needs into $(VENV), at the versions in requirements/pins.txt.
+
+PYTHON ?= python3
+VENV ?= .venv
+WORKERS ?= logical
+DATA =
+ARGS =
+
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
+# The workers already fill the cores, so more threads would only contend.
+PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/python -m pytest --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
+
+.NOTPARALLEL:
+.PHONY: help setup demo test test-slow test-install test-lowest lint format docs \
+	benchmark benchmark-report benchmark-kernel benchmark-scaling
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' Makefile
+
+setup: $(VENV)/.dev ## Install everything for development
+
+demo: $(VENV)/.core ## Fit simulated data, or with DATA=path/to/diabetic_data.csv.gz the readmission cohort
+	$(BIN)/python -m gp_harness.demo $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+test: setup ## Run the quick tests
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: setup ## Run the slow tests, the heavy pages of the manual and the tutorials
+	$(PYTEST) -m slow $(ARGS)
+
+test-install: setup ## Install the wheel and the last commit into clean environments, and run the README there
+	bash .ci/check-install "$(BIN)/python"
+
+test-lowest: $(BIN)/pip ## Test the lowest supported versions; ARGS=--torch lowers torch too
+	bash .ci/check-lowest "$(BIN)/python" $(ARGS)
+
+lint: setup ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+format: setup ## Sort imports and format the code
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+
+docs: setup ## Build the manual into site/
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+benchmark: setup ## Run the comparison with other models; it resumes, and ARGS=--help lists the options
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+benchmark-report: setup ## Rewrite the tables of docs/benchmarks.md from the finished runs
+	$(BIN)/python -m benchmarks.report $(ARGS)
+
+benchmark-kernel: setup ## Time the kernel against its alternatives
+	$(BIN)/python -m benchmarks.kernel_speed $(ARGS)
+
+benchmark-scaling: setup ## Time Dask fits, and rewrite the tables of docs/scaling.md
+	$(BIN)/python -m benchmarks.scaling $(ARGS)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "gp-harness needs Python 3.11 or newer, but $(PYTHON) gives: $$($(PYTHON) --version 2>&1)" >&2; \
+		echo "Name another interpreter, as in: make $(MAKECMDGOALS) PYTHON=python3.11" >&2; \
+		exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml requirements/pins.txt | $(BIN)/pip
+	@echo "Installing gp-harness and its dependencies into $(VENV). This takes a few minutes, once."
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml $(wildcard requirements/*.txt) | $(BIN)/pip
+	@echo "Installing gp-harness and the development tools into $(VENV). This takes a few minutes, once."
+	$(INSTALL) --editable ".[plot,dask]" -r requirements/test.txt -r requirements/tools.txt -r requirements/peers.txt
+	@touch $(VENV)/.core $@
