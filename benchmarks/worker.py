@@ -41,8 +41,8 @@ def _build(method: str, group_columns: list[str]) -> Any:
     variants: dict[str, dict[str, Any]] = {
         "harness": {},
         "harness-divide": {"prediction": "divide"},
-        "harness-no-tau": {"order_specific": False},
-        "harness-skim-fa": {"order_specific": False, "group_columns": None},
+        "harness-no-tau": {"prediction": "divide", "order_specific": False},
+        "harness-skim-fa": {"prediction": "divide", "order_specific": False, "group_columns": None},
     }
     defaults: dict[str, Any] = {"group_columns": group_columns, "random_state": 0, "verbose": False}
     return HarnessClassifier(**(defaults | variants[method]))

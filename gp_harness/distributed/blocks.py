@@ -15,7 +15,7 @@ from ..inference import CoefficientTables
 from ..inference.posterior import fit_block
 from ..inference.prediction import prior_of
 from ..training import HarnessGP
-from ..training.leave_out import BLOCK_SIZE
+from ..training.fit import block_size
 from .cluster import Cluster, one_thread
 from .encoded import Encoded
 from .partitions import Tally
@@ -24,7 +24,7 @@ from .sample import random_keys
 
 __all__ = ["fit_blocks", "shuffle_into_blocks"]
 
-_BLOCKS_PER_TASK = 50
+_ROWS_PER_TASK = 50_000
 _LEAST_TASKS = 8
 _EXTRA = ["y", "weight", "block", "place"]  # the columns after a row's inputs
 
@@ -54,13 +54,14 @@ def shuffle_into_blocks(
     cluster: Cluster, encoded: list[Future], tally: Tally, width: int, seed: int
 ) -> list[Future]:
     """Frames of whole blocks. A row's block is a seeded hash of its subject, or of its place in the data."""
-    count = math.ceil(sum(tally.lengths) / BLOCK_SIZE)
+    rows = sum(tally.lengths)
+    count = math.ceil(rows / block_size(order=2))  # no higher order is fitted on Dask
     frames = cluster.map(_as_frame, encoded, tally.starts, count=count, seed=seed)
     nothing = np.zeros((0, width), dtype=np.float32)
     meta = _as_frame(Encoded(nothing, nothing[:, 0], nothing[:, 0], None), 0, count, seed)
-    tasks = min(count, max(_LEAST_TASKS, math.ceil(count / _BLOCKS_PER_TASK)))
-    rows = dd.from_delayed(frames, meta, verify_meta=False)
-    shuffled = rows.shuffle("block", npartitions=tasks, shuffle_method="tasks", ignore_index=True)
+    tasks = min(count, max(_LEAST_TASKS, math.ceil(rows / _ROWS_PER_TASK)))
+    table = dd.from_delayed(frames, meta, verify_meta=False)
+    shuffled = table.shuffle("block", npartitions=tasks, shuffle_method="tasks", ignore_index=True)
     return cluster.client.compute(shuffled.to_delayed())  # while `frames` still keeps its results alive
 
 

@@ -12,14 +12,20 @@ from ..inference import DivideAndRecombineStrategy
 from ..inference.dense import require_dense_memory
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
-from .evidence import MAX_ROUNDS, round_bytes, train_by_evidence
-from .leave_out import BLOCK_SIZE, NUM_STEPS, train_by_leaving_out
+from .evidence import MAX_ROUNDS, train_by_evidence
+from .leave_out import BATCH_SIZE, NUM_STEPS, train_by_leaving_out
 from .model import HarnessGP, build_kernel
+from .rounds import round_bytes
 
 PREDICTIONS = ("auto", "full", "divide")
 MAX_ORDER = 5
 _DENSE_ROWS = 5000  # above order two, "auto" fits all rows at once up to here
 _LARGE_BLOCK_SIZE = 50_000  # when memory alone forces division, blocks are as large as is comfortable
+
+
+def block_size(order: int) -> int:
+    """The rows in a block of divide and recombine. Above order two a block is dense, so it is smaller."""
+    return 4000 if order <= 2 else 1000
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,10 @@ def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list
         require_dense_memory(torch.Size((len(x), len(x))), x.device)
     functions, nodes = len(kernel.anova_kernel.bases.column), len(kernel._tree)
     require_memory(
-        round_bytes(len(x) if settings.by_evidence else min(len(x), 3 * BLOCK_SIZE), functions, nodes),
+        round_bytes(len(x) if settings.by_evidence else min(len(x), 3 * BATCH_SIZE), functions, nodes),
         x.device,
         f"Training on {functions:,} basis functions and {nodes - 1:,} groups",
-        "Use fewer or coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
+        "Use coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
     )
     trainer, most = (
         (train_by_evidence, MAX_ROUNDS) if settings.by_evidence else (train_by_leaving_out, NUM_STEPS)
@@ -72,19 +78,19 @@ def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list
 def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> None:
     """Choose the trained model's solver and blocks, by cost and memory, and put it in eval mode."""
     x, kernel = model.data[0], model.covar_module
-    n, block_size = len(x), None
+    n, size = len(x), None
     if settings.prediction == "divide" or (
         settings.prediction == "auto" and settings.order > 2 and n > _DENSE_ROWS
     ):
-        block_size = BLOCK_SIZE
+        size = block_size(settings.order)
     elif settings.prediction == "auto" and settings.order <= 2:
         needed = iterative_bytes(kernel._terms(), len(kernel._tree), n, x.element_size())
         if needed > memory_budget(x.device):
-            block_size = min(_LARGE_BLOCK_SIZE, n * int(memory_budget(x.device)) // int(2 * needed))
-    if block_size is not None:
-        DivideAndRecombineStrategy(block_size=block_size, subjects=subjects, seed=settings.seed).attach(model)
-    rows = min(n, block_size or n)
-    # Dense blocks keep their factors, `n x block_size` in all; tables keep next to nothing.
+            size = min(_LARGE_BLOCK_SIZE, n * int(memory_budget(x.device)) // int(2 * needed))
+    if size is not None:
+        DivideAndRecombineStrategy(block_size=size, subjects=subjects, seed=settings.seed).attach(model)
+    rows = min(n, size or n)
+    # Dense blocks keep their factors, `n x size` in all; tables keep next to nothing.
     many_blocks = n > 10 * rows and settings.order <= 2
     model.solver = "cg" if many_blocks or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
     if settings.order > 2:  # the model itself then predicts, and a row must not depend on its neighbours

@@ -9,11 +9,10 @@ from ..inference import LeaveMOutCV
 from ..kernels import HarnessKernel, SparsitySchedule
 from ..priors import PooledPrior
 from .clustering import weight_effect
-from .knobs import C
 from .model import HarnessGP
 
 NUM_STEPS = 150
-BLOCK_SIZE = 1000  # rows in a mini-batch, and in a block of divide and recombine
+BATCH_SIZE = 1000
 _HELD_OUT = 2000
 _HELD_OUT_SHARE = 0.25
 _LEARNING_RATE = 0.15
@@ -36,14 +35,14 @@ def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -
     n, kernel = len(y), model.covar_module
     m = max(1, min(_HELD_OUT, int(_HELD_OUT_SHARE * n)))
     # A weak effect shows in the loss in proportion to the batch, at twice its weight in the evidence.
-    _pool_gates(kernel, strength=C.get("str", 2) * min(BLOCK_SIZE, n - m) / n)
+    _pool_gates(kernel, strength=2 * min(BATCH_SIZE, n - m) / n)
     objective = LeaveMOutCV(
-        model.likelihood, model, m, BLOCK_SIZE, subjects=subjects, seed=seed, tolerance=_TOLERANCE
+        model.likelihood, model, m, BATCH_SIZE, subjects=subjects, seed=seed, tolerance=_TOLERANCE
     )
     parameters = [p for p in model.parameters() if p.requires_grad]
-    optimizer = torch.optim.Adam(parameters, lr=C.get("lr", _LEARNING_RATE), betas=(0.8, 0.99))
+    optimizer = torch.optim.Adam(parameters, lr=_LEARNING_RATE, betas=(0.8, 0.99))
     decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, NUM_STEPS)
-    sparsity = SparsitySchedule(kernel.anova_kernel, NUM_STEPS, C.get("cut", 0.25))
+    sparsity = SparsitySchedule(kernel.anova_kernel, NUM_STEPS)
     for _ in range(NUM_STEPS):
         optimizer.zero_grad()
         with torch.enable_grad():

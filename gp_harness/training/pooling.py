@@ -9,7 +9,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from .knobs import C
+
+_DF = 6  # of the slab
+_FIRST_SIZE, _LEAST_SIZE = 0.7, 0.1  # of a step, as a share of the one proposed
+_CUT, _RECOVERY = 0.5, 1.2
 
 
 def pooled_posterior(
@@ -24,7 +27,6 @@ def pooled_posterior(
         widths: Its candidate scales.
         spikes: The spike's candidate masses.
     """
-    _DF = C["df"]
     distance = (grid[1:] - centres[:, None, None]) / grid.new_tensor(widths)[:, None]
     slabs = torch.softmax(-(_DF + 1) / 2 * torch.log1p(distance**2 / _DF), dim=-1).flatten(0, 1)
     priors = torch.cat(
@@ -54,10 +56,9 @@ class Damping:
         self._state: dict[str, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, name: str, step: Tensor) -> Tensor:
-        size, last = self._state.get(name, (torch.full_like(step, C["damp"]), torch.zeros_like(step)))
+        size, last = self._state.get(name, (torch.full_like(step, _FIRST_SIZE), torch.zeros_like(step)))
         turn = step * last
-        size = torch.where(turn < 0, size * C["down"], torch.where(turn > 0, size * C["up"], size)).clamp(
-            0.1, C["dmax"]
-        )
+        size = torch.where(turn < 0, size * _CUT, torch.where(turn > 0, size * _RECOVERY, size))
+        size = size.clamp(_LEAST_SIZE, 1)
         self._state[name] = size, step
         return size * step

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from ..bases.statistics import Role
 from ..kernels import HarnessKernel
-from .knobs import C
 
 LEAST_VARIANCE = 1e-8
+USUAL_HETEROGENEITY = 0.1  # a group's variance over the root's, before the rows are seen
+_FIRST_VARIANCE = 2.0  # of the logit, shared among the columns
+_FIRST_DECAY = 1.2
 _LARGEST_GATE = 0.9
 
 
@@ -26,11 +28,12 @@ class Scales:
         self.kernel, self.bases = kernel, kernel.anova_kernel.bases
         bases, p = self.bases, kernel.anova_kernel.num_dims
         self.tree = kernel._tree
-        self.main = bases.variances(bases.scale.new_full((p,), 1.2), bases.scale > 0) * C["m0"] / max(p, 10)
+        shape = bases.variances(bases.scale.new_full((p,), _FIRST_DECAY), bases.scale > 0)
+        self.main = shape * _FIRST_VARIANCE / max(p, 10)
         self.pair = self.main.new_zeros(p)
         self.curved = self.main.new_tensor(0.25)
         self.node = self.main.new_ones(len(self.tree))
-        self.by_order = self.main.new_full((3,), C["rho0"])
+        self.by_order = self.main.new_full((3,), USUAL_HETEROGENEITY)
 
     def by_column(self, values: Tensor, column: Tensor) -> Tensor:
         """Sum `values` over the entries of each column, `p`."""
@@ -45,7 +48,7 @@ class Scales:
     def heredity(self) -> Tensor:
         """How a column's pair factor is expected to go with its main effect, `p`."""
         variance = self.column_variance()
-        return (variance + variance.max() / 100 + LEAST_VARIANCE) ** C["her"]
+        return variance + variance.max() / 100 + LEAST_VARIANCE
 
     @torch.no_grad()
     def write(self) -> None:

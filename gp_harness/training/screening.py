@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from ..operators import Design, Terms
-from .knobs import C
 from .model import INTERACTION_FUNCTIONS
 from .scales import LEAST_VARIANCE, Scales
 
-_MOST_PAIRED = 160
+USUAL_PAIRED = 80  # functions that enter pairs on the strength of their main effects
+_MOST_PAIRED = 160  # and with those that a test asks for
+_UNPAIRED_SHARE = 0.004  # columns worth this share of the fit, in all, enter pairs only if a test asks
+_FIRST_PAIR_SHARE = 0.1  # the pairs' first variance over the main effects'
 _MOST_SCREENED = 600  # functions whose pairs are all tested
 _SCREEN_COST = 2e9  # rows times squared functions, beyond which only a column's first function is tested
 _MOST_STRATA = 32
@@ -28,35 +30,29 @@ def _pair_evidence(
     if len(x) * int(tested.sum()) ** 2 > _SCREEN_COST:
         tested = bases.interacting(1)
     functions = tested.nonzero()[:, 0]
-    functions = (
-        functions[gain[bases.column[functions]].argsort(descending=True, stable=True)[:_MOST_SCREENED]]
-        .sort()
-        .values
-    )
+    strongest = gain[bases.column[functions]].argsort(descending=True, stable=True)[:_MOST_SCREENED]
+    functions = functions[strongest].sort().values
     terms = Terms(functions, bases.column[functions], torch.arange(len(functions), device=x.device))
-    stratum = (tree.ancestors[node, 0] if len(tree) > 1 else node).unique(return_inverse=True)[
-        1
-    ] % _MOST_STRATA
+    outermost = tree.ancestors[node, 0] if len(tree) > 1 else node
+    stratum = outermost.unique(return_inverse=True)[1] % _MOST_STRATA
     strata, is_pair = int(stratum.max()) + 1, terms.order == 2
     design = Design(terms, bases(x[:, scales.kernel.covariate_dims], functions), stratum, strata)
     score = design.moments(alpha)[:, is_pair]
     # Counting a large residual at its own size keeps a rare flag with one event from looking significant.
-    variance = (
-        design.moments(
-            (alpha**2).maximum((alpha**2 + curvature) / 2) if C.get("rob", 0) else (alpha**2 + curvature) / 2,
-            squared=True,
-        )[:, is_pair]
-        + 0.5
-    )
+    variance = design.moments((alpha**2 + curvature) / 2, squared=True)[:, is_pair] + 0.5
     common = score.sum(0) ** 2 / variance.sum(0) / 2
     apart = (score**2 / variance).sum(0).clamp_min(strata) / strata
-    nats = (
-        common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common)) - C.get("thr", 0)
-    )
+    nats = common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common))
     best = torch.zeros_like(gain)
     for end in terms.columns[is_pair].T:
         best.scatter_reduce_(0, end, nats, "amax")
     return best
+
+
+def _least(cost: Tensor, budget: float) -> Tensor:
+    """Mask of the cheapest entries whose costs add up to no more than `budget`."""
+    ordered, order = cost.flatten().sort(stable=True)
+    return (ordered.cumsum(0) <= budget)[order.argsort()].view_as(cost)
 
 
 def open_pairs(
@@ -77,13 +73,11 @@ def open_pairs(
     evidence = _pair_evidence(scales, x, node, alpha, curvature, gain)
     asked = evidence > 0
     width = torch.bincount(bases.column[bases.interacting(INTERACTION_FUNCTIONS)], minlength=len(gain))
-    order = torch.where(is_open, torch.inf, torch.where(asked, evidence + gain.max(), gain)).argsort(
-        descending=True, stable=True
-    )
+    priority = torch.where(is_open, torch.inf, torch.where(asked, evidence + gain.max(), gain))
+    order = priority.argsort(descending=True, stable=True)
     used = torch.empty_like(width).index_copy(0, order, width[order].cumsum(0))
-    added = ~is_open & (width > 0) & ((asked & (used <= _MOST_PAIRED)) | ((used <= C["P"]) & fill))
-    if C["v"]:
-        print("asked", int(asked.sum()), "added", int(added.sum()))
+    usual = fill & (used <= USUAL_PAIRED) & ~_least(gain, _UNPAIRED_SHARE * float(gain.sum()))
+    added = ~is_open & (width > 0) & (usual | (asked & (used <= _MOST_PAIRED)))
     if int((added | is_open).sum()) < 2 or not added.any():
         return torch.zeros_like(added)
     if is_open.any():
@@ -91,7 +85,7 @@ def open_pairs(
     else:
         weight = scales.heredity()
         weight = torch.where(asked, weight.maximum(weight.max() / 2), weight)[added]
-        variance = C["p0"] * scales.column_variance().sum().clamp_min(0.1)
+        variance = _FIRST_PAIR_SHARE * scales.column_variance().sum().clamp_min(0.1)
         scales.pair[added] = weight * (2 * variance).sqrt() / weight.sum()
         scales.by_order[2] = scales.by_order[1]
     reopened = added[bases.column] & (scales.main == 0) & (bases.scale > 0)
@@ -109,12 +103,7 @@ def close_columns(scales: Scales, gains: Tensor, budget: float, spared: Tensor) 
         spared: The columns to leave alone, `p`.
     """
     cost = torch.stack([gains.sum(1), gains[:, 1]], dim=1).masked_fill(spared[:, None], torch.inf)
-    ordered, order = cost.flatten().sort(stable=True)
-    closed = (
-        torch.empty_like(order, dtype=torch.bool)
-        .index_copy(0, order, ordered.cumsum(0) <= budget)
-        .view_as(cost)
-    )
+    closed = _least(cost, budget)
     scales.main[closed[scales.bases.column, 0]] = 0
     scales.pair[closed.any(1)] = 0
     if int((scales.pair > 0).sum()) < 2:

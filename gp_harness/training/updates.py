@@ -7,17 +7,20 @@ from torch import Tensor
 
 from ..bases.statistics import Role
 from ..operators import Terms
-from .knobs import C
 from .model import NUM_FUNCTIONS
 from .pooling import Damping, matching_point, pooled_posterior
-from .scales import LEAST_VARIANCE, Scales
+from .scales import LEAST_VARIANCE, USUAL_HETEROGENEITY, Scales
 from .surrogate import REFINEMENT, Surrogate, refine
 
-_WIDTHS = (0.3, 0.7, 1.2, 1.8, 2.5)  # of the slab, in log variance
+_WIDTHS = (0.3, 0.6, 1.0, 1.4)  # of the slab, in log variance
 _SPIKES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95)
-# How variance may spread along a column's smooth functions: its peak, and the rate of decay on either side.
+# How variance may spread along a column's smooth functions: its peak, and its decay on either side.
 _SHAPES = (*((0, rate) for rate in (0.15, 0.35, 0.7, 1.2, 2, 4, 10)), (1, 1.5), (1, 6), (3, 0.7))
+_SCATTERS = (0.5, 2.0)  # of a smooth function's log variance about its column's shape
+_SHAPE_COUNT = 0.5  # the Dirichlet prior's count for each shape and scatter
 _LOG_VARIANCES = (-19, 4)
+_HETEROGENEITY_WIDTH = 2.0  # of the prior on the log of a group's variance over the root's
+_PAIR_SWEEPS = 6
 _ALL, _GROUPS = slice(None), slice(1, None)
 
 
@@ -38,10 +41,10 @@ class Updater:
             torch.stack([-rate * (ranks - peak).abs() for peak, rate in _SHAPES]), dim=1
         )
         self.shapes = shapes[:, bases.rank * self.smooth] * self.smooth  # S x F
-        self.shape_prior = like.new_full((len(_SHAPES),), 1 / len(_SHAPES))
+        self.shape_prior = like.new_ones(len(_SCATTERS) * len(_SHAPES))
         self.sizes = torch.cat([like.new_full((1,), _LOG_VARIANCES[0]), self._grid(-11, 3, 2)])
         # Closed columns keep their last evidence: it is what tells the prior how common they are.
-        self.evidence = like.new_zeros(2 * p, len(_SHAPES), len(self.sizes))
+        self.evidence = like.new_zeros(2 * p, len(self.shape_prior), len(self.sizes))
 
     def _grid(self, low: int, high: int, per_unit: int = 1) -> Tensor:
         like = self.scales.main
@@ -60,7 +63,10 @@ class Updater:
     def _shared(
         self, name: str, index: Any, offset: Tensor | float, width: float, power: Tensor | float = 1.0
     ) -> Tensor:
-        """The factor for a scale that all coefficients at `index` share, `offset` from its log prior's centre."""
+        """The factor for a scale that the coefficients at `index` share, each to its `power`.
+
+        The scale's log is `offset` from the centre of a normal prior of this `width`.
+        """
         part = self.surrogate[index].together()
         evidence = refine(
             torch.stack([part.evidence((step * power).exp()).sum()[None] for step in self._grid(-2, 2, 2)])
@@ -71,17 +77,21 @@ class Updater:
         return step.exp()
 
     def _groups(self) -> None:
+        """How far groups depart from the root at each order, at each level, and each on its own."""
         scales, tree = self.scales, self.scales.tree
         for q, terms in enumerate(self.orders[: 3 if self.terms.pairs.numel() else 2]):
-            centre = scales.by_order[1] if q == 2 else C["rho0"]
+            centre = scales.by_order[1] if q == 2 else USUAL_HETEROGENEITY
             scales.by_order[q] *= self._shared(
-                f"order {q}", (_GROUPS, terms), (scales.by_order[q] / centre).log(), C["ssd"]
+                f"order {q}", (_GROUPS, terms), (scales.by_order[q] / centre).log(), _HETEROGENEITY_WIDTH
             )
         if len(self.terms.functions):  # what the groups share, against their departures
             for q in (1, 2) if self.terms.pairs.numel() else (1,):
-                centre = scales.by_order[1] if q == 2 else C["rho0"]
+                centre = scales.by_order[1] if q == 2 else USUAL_HETEROGENEITY
                 factor = self._shared(
-                    f"root {q}", (slice(1), self.orders[q]), -(scales.by_order[q] / centre).log(), C["ssd"]
+                    f"root {q}",
+                    (slice(1), self.orders[q]),
+                    -(scales.by_order[q] / centre).log(),
+                    _HETEROGENEITY_WIDTH,
                 )
                 scales.by_order[q] /= factor
                 if q == 1:
@@ -95,8 +105,6 @@ class Updater:
                 factor = self._shared(f"level {depth}", nodes, centre, 1.5)
                 scales.node[nodes] *= factor
                 centre = centre + factor.log()
-            if not C.get("nodes", 1):
-                continue
             part, offset = self.surrogate[nodes], scales.node[nodes].log() - centre
             evidence = refine(
                 torch.stack([part.evidence((v - offset).exp()[:, None]).sum(1) for v in coarse])
@@ -116,35 +124,29 @@ class Updater:
             torch.stack([part.degrees(factor).sum(0) for factor in factors]).clamp_min(1e-30).log()
         ).exp()
         grid = self._grid(*_LOG_VARIANCES, REFINEMENT)
-        expected = degrees
-        if C["fsd"]:  # a smooth function's own variance scatters about its column's shape
-            scatter = torch.softmax(-(((grid[:, None] - grid) / C["fsd"]) ** 2) / 2, dim=1).double()
-            top = evidence.amax(0)
-            likelihood = (evidence - top).double().exp().clamp_min(1e-250)
-            marginal = scatter @ likelihood
-            smooth = self.smooth[functions]
-            expected = torch.where(smooth, (scatter @ (likelihood * degrees) / marginal).to(top), degrees)
-            evidence = torch.where(smooth, marginal.log().to(top) + top, evidence)
+        # A smooth function's own variance scatters about its column's shape, by one of a few amounts.
+        top, smooth = evidence.amax(0), self.smooth[functions]
+        likelihood = (evidence - top).double().exp().clamp_min(1e-250)
+        distance = (grid[:, None] - grid) / grid.new_tensor(_SCATTERS)[:, None, None]
+        scatter = torch.softmax(-(distance**2) / 2, dim=-1).double()
+        marginal = scatter @ likelihood
+        expected = torch.where(smooth, (scatter @ (likelihood * degrees) / marginal).to(top), degrees)
+        evidence = torch.where(smooth, marginal.log().to(top) + top, evidence)
         places = (self.sizes[:, None] + self.shapes[:, None, functions] - grid[0]) * REFINEMENT
-        places = places.round().clamp(0, len(grid) - 1).long().flatten(0, 1)  # (S G) x F
+        places = places.round().clamp(0, len(grid) - 1).long().flatten(0, 1).expand(len(scatter), -1, -1)
+        evidence, expected = (table.gather(1, places).flatten(0, 1) for table in (evidence, expected))
         self.evidence[unit] = 0
-        self.evidence.flatten(1).index_add_(0, unit, evidence.gather(0, places).T)
+        self.evidence.flatten(1).index_add_(0, unit, evidence.T)
 
         joint = self.evidence + self.shape_prior.log()[:, None]
-        posterior = torch.softmax(joint, dim=1)
+        posterior, centres = torch.softmax(joint, dim=1), self._grid(-11, 1, 2)
         for pool in self.pools:
-            sizes = pooled_posterior(
-                joint[pool].logsumexp(1),
-                self.sizes,
-                self._grid(-11, 1, 2),
-                _WIDTHS,
-                _SPIKES if C["null"] else (0.0,),
-            )
+            sizes = pooled_posterior(joint[pool].logsumexp(1), self.sizes, centres, _WIDTHS, _SPIKES)
             posterior[pool] *= sizes[:, None]
-        counts = posterior[unit[self.smooth[functions]].unique(), :, 1:].sum((0, 2)) + C["dir"]
-        self.shape_prior = counts / counts.sum()
+        counts = posterior[unit[self.smooth[functions]].unique(), :, 1:].sum((0, 2)).view(len(scatter), -1)
+        self.shape_prior = torch.outer(counts.sum(1) + _SHAPE_COUNT, counts.sum(0) + _SHAPE_COUNT).flatten()
 
-        target = (posterior[unit].flatten(1).T * expected.gather(0, places)).sum(0)
+        target = (posterior[unit].flatten(1).T * expected).sum(0)
         step = torch.zeros_like(self.scales.main)
         step[functions] = (matching_point(degrees, target, grid) - current.log()).clamp(-6, 3)
         new = (current * self.damp("mains", step)[functions].exp()).clamp_min(LEAST_VARIANCE)
@@ -188,7 +190,7 @@ class Updater:
         offset = (scales.pair[columns] / scales.heredity()[columns]).log()
         offset = offset - offset.median()
         grid, moved = self._grid(-7, 7, REFINEMENT), torch.zeros_like(offset)
-        for _ in range(C.get("sweeps", 6)):  # both ends of a pair move at once, so each goes half way
+        for _ in range(_PAIR_SWEEPS):  # both ends of a pair move at once, so each goes half way
             own = grid[:, None] - offset
             totals = []
             for table in (evidence, degrees):
@@ -196,9 +198,7 @@ class Updater:
                 for end, other in (edges.T, edges.T.flip(0)):
                     total.index_add_(1, end, at(table, own[:, end] + moved[other]))
                 totals.append(total)
-            posterior = pooled_posterior(
-                totals[0].T, grid, self._grid(-3, 3, 2), _WIDTHS[:4], (0.0, 0.3, 0.6)
-            )
+            posterior = pooled_posterior(totals[0].T, grid, self._grid(-3, 3, 2), _WIDTHS, (0.0, 0.3, 0.6))
             target = matching_point(totals[1], (posterior.T * totals[1]).sum(0), grid) - offset
             moved = ((moved + target) / 2).clamp(-3, 3)
         step = torch.zeros_like(scales.pair).index_copy(0, columns, moved)
