@@ -1,6 +1,5 @@
 """The reading of a whole table: learned once from the training rows, then applied to any rows."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from .column import Column, Surprise
 from .kinds import KINDS, infer_column
 from .misreads import check_layout, check_repeated_header, check_training_table
 from .table import ESTIMATOR, Table, plain_name
+from .warn import warn_caller
 
 __all__ = ["Schema", "UnseenValueWarning"]
 
@@ -104,7 +104,7 @@ class Schema:
             hierarchy = " > ".join(repr(group.name) for group in self.groups)
             surprises[hierarchy] = self._unseen_paths(encoded[:, -len(self.groups) :])
         if warn and any(surprises.values()):
-            warnings.warn(_summary(surprises), UnseenValueWarning, stacklevel=3)
+            warn_caller(_summary(surprises), UnseenValueWarning)
         return encoded
 
     def describe(self) -> pd.DataFrame:
@@ -136,11 +136,8 @@ class Schema:
                     f"X has {width} features, but {ESTIMATOR} is expecting {self.n_features_in} "
                     "features as input."
                 )
-            if warn and any(isinstance(name, str) for name in self.names_in or ()):
-                message = (
-                    f"X does not have valid feature names, but {ESTIMATOR} was fitted with feature names"
-                )
-                warnings.warn(f"{message}: its columns are taken in the training order.", stacklevel=4)
+            if warn and (mismatch := self._unmatched_names(table)):
+                warn_caller(f"{mismatch} feature names: its columns are taken in the training order.")
             return [column.position for column in used]
         trained = {str(column.name) for column in self.columns}
         positions, absent = [], []
@@ -165,6 +162,15 @@ class Schema:
             )
         check_repeated_header(table)
         return positions
+
+    def _unmatched_names(self, table: Table) -> str:
+        """How a warning starts if only one of training and `table` has names worth matching."""
+        if any(isinstance(name, str) for name in self.names_in or ()):
+            return f"X does not have valid feature names, but {ESTIMATOR} was fitted with"
+        pairs = zip(table.names, self.columns, strict=True)
+        if self.names_in is None and any(isinstance(name, str) and name != c.name for name, c in pairs):
+            return f"X has feature names, but {ESTIMATOR} was fitted without"
+        return ""
 
     def _unseen_paths(self, codes: np.ndarray) -> list[Surprise]:
         """Paths whose labels are each known, but were never seen together."""

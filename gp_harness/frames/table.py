@@ -34,6 +34,8 @@ def plain_name(label: Any) -> Hashable:
     """A column label as JSON can hold it: integers stay, and all else becomes text."""
     if isinstance(label, int | np.integer):
         return int(label)
+    if isinstance(label, tuple):  # A MultiIndex gives 2 or np.int64(2), by how it is asked.
+        return str(tuple(part.item() if isinstance(part, np.generic) else part for part in label))
     return clean_text(label) if isinstance(label, bytes) else str(label)
 
 
@@ -48,6 +50,8 @@ class Table:
     def read(cls, X: Any) -> "Table":
         if isinstance(X, pd.DataFrame):
             return cls(X, True)
+        if hasattr(X, "__dask_graph__"):
+            raise TypeError("X is a Dask collection, but this needs a table in memory. Pass X.compute().")
         if is_polars(X) and hasattr(X, "collect"):
             raise TypeError("X is a Polars LazyFrame. Call .collect() on it first.")
         if is_polars(X) and hasattr(X, "get_columns"):
@@ -74,6 +78,10 @@ class Table:
         if isinstance(series.dtype, pd.SparseDtype):
             return series.sparse.to_dense()
         return series.astype(np.float32) if series.dtype == np.float16 else series
+
+    def take(self, rows: np.ndarray) -> pd.DataFrame | np.ndarray:
+        """The rows under a mask, in a container that `read` takes the same way."""
+        return self.frame.iloc[rows] if self.named else self.frame.to_numpy()[rows]
 
     def find(self, label: Any) -> int | None:
         """The position of a name; failing that, of the only name that differs just in case or spaces."""

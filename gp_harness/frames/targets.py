@@ -1,6 +1,6 @@
 """What goes with each row of a table: its label, weight and subject."""
 
-import warnings
+import datetime as dt
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from .cells import Cells, clean_value, plain_numbers
 from .levels import UNSEEN, Vocabulary, label_of, level_key
 from .table import ESTIMATOR, Table, is_polars, polars_series
+from .warn import warn_caller
 
 __all__ = ["count_labels", "encode_labels", "hash_subjects", "read_labels", "read_subjects", "read_weights"]
 
@@ -32,7 +33,11 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     )
     commonest = {keys[i]: i for i in ranked}
     merged = len(commonest) < len(raw)
-    classes = [values[i] if merged or isinstance(raw[i], bytes) else raw[i] for i in commonest.values()]
+    # A class is text, a number or a boolean, which is what scikit-learn and a model file can hold.
+    classes = [
+        raw[i] if isinstance(raw[i], str | int | float | np.number | np.bool_) and not merged else values[i]
+        for i in commonest.values()
+    ]
     if len(classes) < 2:
         found = f"only one class, {classes[0]!r}" if classes else "0 sample(s)"
         raise ValueError(f"y has {found}, but {ESTIMATOR} needs rows of two classes.")
@@ -41,7 +46,7 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
             f"Only binary classification is supported. y has {len(classes)} classes, among them "
             f"{classes[:-6:-1]}. Recode it as two, e.g. y == {classes[-1]!r}."
         )
-    if any(isinstance(label, str) for label in classes):
+    if any(isinstance(label, str | dt.datetime) for label in classes):
         classes = [label if isinstance(label, str) else label_of(label) for label in classes]
     order = np.argsort(np.array(classes))
     positive = list(commonest)[order[1]]
@@ -141,6 +146,8 @@ def _labels(y: Any, X: Any) -> tuple[pd.Series, Cells]:
             mend = "These rows are empty in X too: drop them with df.dropna(how='all')."
         else:
             mend = "Drop these rows from X and y, or fill in their labels."
+        if isinstance(text := series.iloc[missing[0]], str) and text.strip():
+            mend += f" The text {text!r} is taken as missing: if it names a class, rename it."
         raise ValueError(
             f"Input y contains NaN: the label is missing in {len(missing)} of {len(series)} rows, the first "
             f"at position {missing[0]}. {mend}"
@@ -172,7 +179,7 @@ def _vector(data: Any, X: Any, what: str) -> pd.Series:
                 message = (
                     "A column-vector y was passed when a 1d array was expected. Use y.ravel() or df[name]."
                 )
-                warnings.warn(message, DataConversionWarning, stacklevel=5)
+                warn_caller(message, DataConversionWarning)
         if array.ndim != 1:
             raise ValueError(f"{what} should be a 1d array, got an array of shape {array.shape} instead.")
         data = pd.Series(array, dtype=object if array.dtype.kind in "OSUT" else None)

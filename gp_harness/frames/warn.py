@@ -1,0 +1,15 @@
+"""Warnings that point at the user's line, however deep in the package they arise."""
+
+import inspect
+import warnings
+
+__all__ = ["warn_caller"]
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
