@@ -2,31 +2,26 @@
 
 import os
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..frames import Schema, encode_labels, read_weights
-from ..training import Settings
-from ..training.fit import MAX_ORDER, PREDICTIONS
+from ..frames import encode_labels, read_weights
 from . import storage
 from .contributions import contributions
-from .fitted import Fitted
+from .fitted import DEFAULT_DRAWS, Fitted
 from .local import fit_local
+from .modes import plain_modes
+from .options import read_options
 
 
 def _is_dask(X: Any) -> bool:
     return hasattr(X, "__dask_graph__")
-
-
-def _is_whole(value: Any, low: int, high: float) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
 
 
 class HarnessClassifier(ClassifierMixin, BaseEstimator):
@@ -39,7 +34,8 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         order: The highest order of interaction, from 1 to 5. Above 2, fitting is slower and the model
             keeps its training rows.
         prediction: "full" fits all rows at once. "divide" is the paper's algorithm: leave-m-out training,
-            and the average of fits to blocks of 1,000 rows. "auto" is "full" wherever cost and memory allow.
+            and the average of fits to blocks of 4,000 rows (1,000 above order 2). "auto" is "full" wherever
+            cost and memory allow.
         random_state: The same seed gives the same model.
         verbose: Show a progress bar.
         device: Where to train, such as "cuda"; the CPU by default.
@@ -76,7 +72,7 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         *,
         column_kinds: Mapping[Any, str] | None = None,
         order_specific: bool = True,
-        n_draws: int = 100,
+        n_draws: int = DEFAULT_DRAWS,
     ) -> None:
         self.group_columns = group_columns
         self.order = order
@@ -94,66 +90,24 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _settings(self) -> Settings:
-        if not _is_whole(self.order, 1, MAX_ORDER):
-            raise ValueError(f"order must be a whole number from 1 to {MAX_ORDER}, got {self.order!r}.")
-        if not isinstance(self.prediction, str) or self.prediction not in PREDICTIONS:
-            raise ValueError(f"prediction must be one of {PREDICTIONS}, got {self.prediction!r}.")
-        if not _is_whole(self.n_draws, 0, np.inf):
-            raise ValueError(f"n_draws must be a whole number, 0 or more, got {self.n_draws!r}.")
-        if not isinstance(self.order_specific, bool | np.bool_):
-            raise ValueError(f"order_specific must be True or False, got {self.order_specific!r}.")
-        if self.random_state is None or isinstance(self.random_state, np.random.Generator):
-            seed = np.random.default_rng(self.random_state).integers(2**31)  # never the global state
-        else:
-            try:
-                seed = check_random_state(self.random_state).randint(2**31 - 1)
-            except ValueError as error:
-                raise ValueError(
-                    f"random_state must be None, a seed from 0 to 2**32 - 1, or a NumPy generator, got {self.random_state!r}."
-                ) from error
-        return Settings(
-            int(self.order), bool(self.order_specific), self.prediction, int(seed), bool(self.verbose)
-        )
-
-    def _device(self) -> torch.device:
-        try:
-            device = torch.device("cpu" if self.device is None else self.device)
-            torch.ones(1, dtype=torch.float64, device=device).item()
-        except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-            raise ValueError(
-                f'device={self.device!r} cannot be used here ({error}). Pass device="cpu".'
-            ) from error
-        return device
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None, subjects: Any = None) -> Self:
         """Fit the model. If this fails or is interrupted, an earlier fit stays in place.
 
         Args:
             X: A pandas, Polars or Dask DataFrame, or a two-dimensional array.
             y: Two classes: 0/1, -1/+1, booleans or strings.
-            sample_weight: A weight of 2 is the row repeated for the same subject, so only ratios matter.
+            sample_weight: Only ratios matter: a weight of 2 is the row repeated for the same subject, and a
+                weight of 0 drops it.
             subjects: Each row's patient. Repeated visits then do not pass for independent evidence.
         """
-        settings, device = self._settings(), self._device()
-        if _is_dask(X):
-            from ..distributed import fit_distributed
+        settings, device, num_draws = read_options(self.get_params(deep=False))
+        data = (X, y, sample_weight, subjects, self.group_columns, self.column_kinds)
+        with plain_modes(device):
+            if _is_dask(X):
+                from ..distributed import fit_distributed
 
-            fitted = fit_distributed(
-                X,
-                y,
-                sample_weight,
-                subjects,
-                self.group_columns,
-                self.column_kinds,
-                settings,
-                device,
-                int(self.n_draws),
-            )
-        else:
-            schema = Schema.infer(X, self.group_columns, self.column_kinds)
-            fitted = fit_local(schema, X, y, sample_weight, subjects, settings, device, int(self.n_draws))
-        return self._adopt(fitted)
+                return self._adopt(fit_distributed(*data, settings, device, num_draws))
+            return self._adopt(fit_local(*data, settings, device, num_draws))
 
     def _adopt(self, fitted: Fitted) -> Self:
         names = fitted.schema.names_in
@@ -212,11 +166,12 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of rows whose class is predicted rightly."""
-        right = (self.decision_function(X) > 0) == encode_labels(y, X, self._state.classes)
+        fitted = self._state
+        right = (fitted.latent_mean(fitted.encode(X)).numpy() > 0) == encode_labels(y, X, fitted.classes)
         return float(np.average(right, weights=read_weights(sample_weight, X)))
 
     def contributions(self, X: Any) -> pd.DataFrame:
-        """Each row's logit split into intercept, group, main and pair terms. Rows sum to `decision_function`."""
+        """Each row's intercept, group, main and pair terms, which sum to `decision_function`."""
         return contributions(self._state, X)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -227,4 +182,5 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
 def load(path: str | os.PathLike[str]) -> HarnessClassifier:
     """Read a model that `HarnessClassifier.save` wrote, onto the CPU."""
     fitted, parameters = storage.read(path)
-    return HarnessClassifier(**parameters)._adopt(fitted)
+    known = parameters.keys() & HarnessClassifier().get_params()  # options only bear on another fit
+    return HarnessClassifier(**{name: parameters[name] for name in known})._adopt(fitted)

@@ -1,6 +1,5 @@
 """Everything that a fit produces, and the predictions made from it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._memory import require_memory
 from ..frames import Schema
+from ..frames.warn import warn_caller
 from ..inference import CoefficientTables, coefficient_tables
+from ..inference.prediction import predict
 from ..training import HarnessGP
+from .modes import plain_modes
 
 UNSEEN = -1.0
+DEFAULT_DRAWS = 64
+_DRAW_BYTES = 32  # at the peak of making the draws, for each coefficient of each
+_CHUNK_VALUES = 2**24  # drawn coefficients evaluated at once
 
 
 class DrawsUnavailableError(ValueError):
@@ -69,27 +75,34 @@ class Fitted:
     def tables_with_draws(self, required: bool = False) -> CoefficientTables:
         """The tables with their posterior draws, which are made on the first call.
 
-        If the training rows are out of reach, as after a Dask fit whose cluster has gone, this raises if the
-        draws are `required`. Otherwise it warns and leaves them out, so that the model can still be saved.
+        If they cannot be made, for lack of memory or after a Dask fit whose cluster has gone, this raises if
+        they are `required`. Otherwise it warns and leaves them out, so that the model can still be saved.
         """
         if self.tables.draws is None:
             try:
                 self.tables, self.draw = replace(self.tables, draws=as_stored(self._make_draws())), None
-            except DrawsUnavailableError as error:
+            except (DrawsUnavailableError, MemoryError) as error:
                 if required:
                     raise
-                warnings.warn(
-                    f"Going on without standard deviations or credible bands. {error}", stacklevel=2
-                )
+                warn_caller(f"Going on without standard deviations or credible bands. {error}")
         return self.tables
 
     def _make_draws(self) -> Tensor:
         if self.num_draws == 0:
             raise ValueError(
-                "Uncertainty needs posterior draws, and this model has n_draws=0. Refit with n_draws=100."
+                "Uncertainty needs posterior draws, and this model has n_draws=0. "
+                f"Refit with n_draws={DEFAULT_DRAWS}."
             )
         if self.model is not None:
-            draws = coefficient_tables(self.model, self.num_draws, self.seed).draws
+            size, device = self.tables.coefficients.numel(), self.model.data[0].device
+            require_memory(
+                _DRAW_BYTES * self.num_draws * size,
+                device,
+                f"Making {self.num_draws:,} posterior draws of {size:,} coefficients",
+                "Refit with a smaller n_draws, order=1, or fewer groups.",
+            )
+            with plain_modes(device):
+                draws = coefficient_tables(self.model, self.num_draws, self.seed).draws
             assert draws is not None
             return draws
         if self.draw is None:
@@ -102,7 +115,7 @@ class Fitted:
     def _from_rows(self, x: Tensor, moment: str) -> Tensor:
         assert self.model is not None
         with torch.no_grad():
-            return getattr(self.model.eval()(x.to(self.model.data[0])), moment).to(x)
+            return getattr(predict(self.model.eval(), [x.to(self.model.data[0])]), moment).to(x)
 
     def latent_mean(self, x: Tensor) -> Tensor:
         """The logit of each encoded row."""
@@ -116,7 +129,11 @@ class Fitted:
             return x.new_zeros(0)
         if self.order > 2:
             return self._from_rows(x, "variance")
-        return self.tables_with_draws(required=True).latent_variance(x)
+        tables = self.tables_with_draws(required=True)
+        assert tables.draws is not None
+        parts = tables.draws.split(max(1, _CHUNK_VALUES // tables.coefficients.numel()))
+        first, *rest = (len(part) * replace(tables, draws=part).latent_variance(x) for part in parts)
+        return sum(rest, first) / len(tables.draws)
 
     def selected(self) -> list[Any]:
         """The names of the columns whose gates are open at some order."""

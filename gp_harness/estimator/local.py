@@ -1,11 +1,13 @@
 """Fitting a table that is in this process's memory."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..frames import Schema, read_labels, read_subjects, read_weights
+from ..frames.table import Table
 from ..inference import coefficient_tables
 from ..training import HarnessGP, Settings, prepare_prediction, train
 from .fitted import Fitted
@@ -17,19 +19,21 @@ def categorical_dims(schema: Schema) -> list[int]:
 
 
 def fit_local(
-    schema: Schema,
     X: Any,
     y: Any,
     sample_weight: Any,
     subjects: Any,
+    group_columns: Any,
+    column_kinds: Mapping[Any, str] | None,
     settings: Settings,
     device: torch.device,
     num_draws: int,
 ) -> Fitted:
     """Train on the rows of positive weight, and read off the fitted tables."""
+    schema = Schema.infer(X, group_columns, column_kinds)
     classes, labels = read_labels(y, X)
     weight, subject = read_weights(sample_weight, X), read_subjects(subjects, X)
-    weight = np.ones_like(labels) if weight is None else weight / weight.max()
+    weight = np.ones_like(labels) if weight is None else (weight / weight.max()).astype(np.float32)
     kept = weight > 0
     if labels[kept].min() == labels[kept].max():
         raise ValueError(
@@ -37,15 +41,18 @@ def fit_local(
         )
     if subject is not None and subject[kept].min() == subject[kept].max():
         raise ValueError("subjects gives every row the same subject. Pass each row's patient, or None.")
+    if not kept.all():  # rows of no weight leave no trace, not even a level or a group
+        X = Table.read(X).take(kept)
+        schema = Schema.infer(X, group_columns, column_kinds)
 
     def tensor(values: np.ndarray) -> torch.Tensor:
-        rows = values if kept.all() else values[kept]
-        return torch.from_numpy(np.ascontiguousarray(rows, dtype=np.float32)).to(device)
+        return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(device)
 
     x = tensor(schema.encode(X, warn=False))
     codes = None if subject is None else torch.from_numpy(subject[kept])
-    kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
-    model = HarnessGP(x, tensor(labels), kernel, tensor(weight))
+    with device:  # GPyTorch makes constraints and priors on the default device
+        kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
+        model = HarnessGP(x, tensor(labels[kept]), kernel, tensor(weight[kept]))
     history = train(model, codes, settings)
     prepare_prediction(model, codes, settings)
     prediction = "full" if model.division is None else "divide"

@@ -1,0 +1,57 @@
+"""Checking the estimator's options, and turning them into what training takes."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils import check_random_state
+
+from ..training import Settings
+from ..training.fit import MAX_ORDER, PREDICTIONS
+
+
+def _is_whole(value: Any, low: int, high: float) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))  # never the global state
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise ValueError(
+            "random_state must be None, a seed from 0 to 2**32 - 1, or a NumPy generator, "
+            f"got {random_state!r}."
+        ) from error
+
+
+def _device(name: Any) -> torch.device:
+    try:
+        device = torch.device("cpu" if name is None else name)
+        torch.ones(1, dtype=torch.float64, device=device).item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise ValueError(f'device={name!r} cannot be used here ({reason}). Pass device="cpu".') from error
+    return device
+
+
+def read_options(options: Mapping[str, Any]) -> tuple[Settings, torch.device, int]:
+    """The training settings, the device and the number of posterior draws."""
+    order, prediction, draws = options["order"], options["prediction"], options["n_draws"]
+    if not _is_whole(order, 1, MAX_ORDER):
+        raise ValueError(f"order must be a whole number from 1 to {MAX_ORDER}, got {order!r}.")
+    if not isinstance(prediction, str) or prediction not in PREDICTIONS:
+        raise ValueError(f"prediction must be one of {PREDICTIONS}, got {prediction!r}.")
+    if not _is_whole(draws, 0, np.inf):
+        raise ValueError(f"n_draws must be a whole number, 0 or more, got {draws!r}.")
+    for name in ("order_specific", "verbose"):
+        if not isinstance(options[name], Integral | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {options[name]!r}.")
+    device, seed = _device(options["device"]), _seed(options["random_state"])
+    settings = Settings(
+        int(order), bool(options["order_specific"]), prediction, seed, bool(options["verbose"])
+    )
+    return settings, device, int(draws)
