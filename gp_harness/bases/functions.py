@@ -16,7 +16,7 @@ class Basis(gpytorch.Module):
     The kernel maps each column to [-1, 1], evaluates the functions there, and centres and orthonormalises
     them on the training rows. List the smoothest first: their variance decays along the list.
 
-    Example:
+    Examples:
         >>> class Cubic(Basis):
         ...     def forward(self, u):
         ...         return torch.stack([u, u**2, u**3], dim=-1)

@@ -36,7 +36,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         **options: `order_specific=False` fixes tau at one. Also `kappa_prior`, `tau_prior`, `eta_prior`,
             the three `*_constraint`s, `batch_shape` and `active_dims`.
 
-    Example:
+    Examples:
         >>> x = torch.rand(50, 3)
         >>> kernel = FunctionalAnovaKernel.from_data(x, order=2)
         >>> kernel.kappa = torch.tensor([0.9, 0.5, 0.0])

@@ -80,7 +80,7 @@ class HierarchicalGroupKernel(GatedKernel):
         **options: As for `FunctionalAnovaKernel`: `order_specific`, the priors and constraints,
             `batch_shape` and `active_dims`.
 
-    Example:
+    Examples:
         >>> kernel = HierarchicalGroupKernel.from_data(torch.tensor([[0, 0], [0, 1], [1, 0]]))
         >>> kernel.paths
         [(0,), (1,), (0, 0), (0, 1), (1, 0)]

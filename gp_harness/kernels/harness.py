@@ -29,7 +29,7 @@ class HarnessKernel(StructuredKernel):
             `K = sum_q (eta_g0^2 + rho_q^2 (G - eta_g0^2)) A_q`, with `rho` learned.
         active_dims: As for any GPyTorch kernel. `group_dims` counts within them.
 
-    Example:
+    Examples:
         >>> x = torch.cat([torch.rand(60, 4), torch.randint(3, (60, 1))], dim=1)
         >>> kernel = HarnessKernel.from_data(x, group_dims=[4], order=2)
         >>> kernel.anova_kernel.tau.shape

@@ -9,6 +9,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import IndexKernel, LinearKernel, MaternKernel, MultitaskKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.operators import DenseLinearOperator
 
 from gp_harness import FunctionalAnovaKernel, HarnessKernel, HarnessOperator, HierarchicalGroupKernel
 from gp_harness.kernels.structured import StructuredKernel
@@ -127,7 +128,7 @@ class Hadamard(Regressor):
     """GPyTorch's recipe for one task per row, in which neither factor is a dense matrix."""
 
     def forward(self, x):
-        return MultivariateNormal(self.mean_module(x), self.tasks(x[:, -1].long()).mul(self.covar_module(x)))
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x).mul(self.tasks(x[:, -1].long())))
 
 
 def hadamard(x, y):
@@ -171,6 +172,7 @@ def test_an_elementwise_product_with_another_operator_is_exact():
     x = table(810, 2)
     kernel, linear = scramble(harness(x)), LinearKernel().double()
     expected = kernel(x).to_dense() * linear(x).to_dense()
+    assert isinstance(kernel(x).mul(linear(x)), DenseLinearOperator)
     for product in ((kernel * linear)(x), (linear * kernel)(x), kernel(x).mul(linear(x))):
         assert_close(product.to_dense(), expected, 1e-7)
 

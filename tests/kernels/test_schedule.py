@@ -8,7 +8,7 @@ from tests.inference.models import Classifier, Regressor, explained, harness, la
 from tests.kernels.reference import table
 
 
-@pytest.mark.parametrize("scheduled", [True, False])
+@pytest.mark.parametrize("scheduled", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_classifier_learns_the_signal_and_closes_noise_only_on_the_schedule(scheduled):
     x, test = table(2000, 8, dtype=torch.float32).split([1500, 500])
     y = labels(x)

@@ -1,6 +1,7 @@
 import unittest
 from itertools import combinations
 
+import pytest
 import torch
 from linear_operator.test import linear_operator_test_case as shipped
 
@@ -54,6 +55,7 @@ class TestSquareBatch(TestSquare):
     batch = (3,)
 
 
+@pytest.mark.slow
 class TestSquareMultiBatch(TestSquare):
     batch, skip_slq_tests, should_test_sample = (2, 3), True, False
 
