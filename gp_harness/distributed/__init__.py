@@ -5,7 +5,8 @@ try:
     import distributed  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f'Dask inputs need the dask extra ({error}). Install it: pip install "gp-harness[dask]".'
+        f"Dask inputs need the dask extra ({error}). To get gp-harness[dask], run: "
+        'pip install "dask[dataframe,distributed]"'
     ) from error
 
 from .fit import fit_distributed

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import dask
 import torch
+from dask.delayed import Delayed
 from distributed import Client, Future, as_completed, get_client
 from tqdm.auto import tqdm
 
@@ -58,6 +59,20 @@ class Cluster:
         """Send a value once for many tasks. Unlike scattered data, it survives the loss of any worker."""
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             return self.client.submit(_same, value, pure=False)
+
+    @contextmanager
+    def reading(self, recipes: list[Delayed]) -> Iterator[list[Future]]:
+        """Start reading the user's data, and cancel that if the block fails.
+
+        A traceback keeps futures alive, and Dask would answer the next attempt with their stale results.
+        """
+        futures = self.client.compute(recipes)
+        try:
+            yield futures
+        except BaseException:
+            if self.client.status == "running":
+                self.client.cancel(futures)
+            raise
 
     def map(self, task: Callable[..., Any], *arguments: Sequence[Any], **shared: Any) -> list[Future]:
         """Start `task` on each tuple of `arguments`."""

@@ -56,14 +56,14 @@ class LateDraws:
             ) from error
 
     def _draw(self, cluster: Cluster, count: int, seed: int) -> Tensor:
-        encoded, summary = encode_parts(
-            cluster, cluster.client.compute(self.recipes), self.schema, self.tally
-        )
-        if summary.checksum != self.checksum:
-            raise DrawsUnavailableError(
-                "The posterior draws need the training data, which has changed since the fit. Restore it, "
-                "or refit."
-            )
+        with cluster.reading(self.recipes) as parts:
+            encoded, summary = encode_parts(cluster, parts, self.schema, self.tally)
+            if summary.checksum != self.checksum:
+                raise DrawsUnavailableError(
+                    "The posterior draws need the training data, which has changed since the fit. Restore "
+                    "it, or refit."
+                )
+        del parts  # frees the workers' raw rows
         with table_solver(cluster, encoded, self.tally.lengths, self.prior, "Drawing") as solver:
             solver.fit(MAX_NEWTON_STEPS, self.mode)
             return solver.draws(count, seed)

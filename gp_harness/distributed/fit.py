@@ -75,15 +75,15 @@ def fit_distributed(
         )
     cluster = Cluster.current(settings.verbose)
     recipes = plan_parts(cluster, X, y, sample_weight, subjects)
-    parts = cluster.client.compute(recipes)
-    tally = tally_parts(cluster, parts)
-    recipes, parts = list(compress(recipes, tally.lengths)), list(compress(parts, tally.lengths))
-    tally = replace(tally, lengths=list(filter(None, tally.lengths)))
+    with cluster.reading(recipes) as parts:
+        tally = tally_parts(cluster, parts)
+        recipes, parts = list(compress(recipes, tally.lengths)), list(compress(parts, tally.lengths))
+        tally = replace(tally, lengths=list(filter(None, tally.lengths)))
 
-    sample = draw_sample(cluster, parts, tally, sample_size(len(X.columns)), settings.seed)
-    sample = replace(sample, weight=sample.weight / tally.largest_weight)
-    schema = infer_schema(cluster, parts, sample.X, group_columns, column_kinds)
-    encoded, summary = encode_parts(cluster, parts, schema, tally)
+        sample = draw_sample(cluster, parts, tally, sample_size(len(X.columns)), settings.seed)
+        sample = replace(sample, weight=sample.weight / tally.largest_weight)
+        schema = infer_schema(cluster, parts, sample.X, group_columns, column_kinds)
+        encoded, summary = encode_parts(cluster, parts, schema, tally)
     del parts  # frees the workers' raw rows
     prior, history = _train_on_sample(sample, schema, summary, settings, device)
     del sample

@@ -127,3 +127,9 @@ def trained(monkeypatch):
 def few_steps(monkeypatch):
     """Shortens the paper's training, for tests of what comes after it."""
     monkeypatch.setattr("gp_harness.training.leave_out.NUM_STEPS", 8)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes blocks of 1,000 rows, so that the cohort has several."""
+    monkeypatch.setattr("gp_harness.distributed.blocks.block_size", lambda order: 1000)

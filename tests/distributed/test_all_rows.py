@@ -62,7 +62,7 @@ def test_with_the_samples_hyperparameters_all_rows_give_the_local_fit(
 @pytest.mark.slow
 @pytest.mark.parametrize("prediction", ["full", "divide"])
 def test_losing_a_worker_in_mid_fit_changes_nothing(
-    client, fit, awkward, cohort, few_steps, monkeypatch, prediction
+    client, fit, awkward, cohort, few_steps, small_blocks, monkeypatch, prediction
 ):
     expected = fit(awkward, prediction=prediction).decision_function(cohort)
     start, calls, killed = Cluster.map, [], []
@@ -147,3 +147,26 @@ def test_rows_too_many_for_the_workers_are_refused(client, fit, awkward, monkeyp
     monkeypatch.setattr(Cluster, "memory", lambda self: 1e5)
     with pytest.raises(MemoryError, match='Add workers or memory, or use prediction="divide"'):
         fit(awkward)
+
+
+@pytest.mark.slow
+def test_a_joined_and_filtered_table_of_many_dtypes(client, fit, cohort):
+    frame = cohort.assign(
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(cohort.index % 700, unit="D"),
+        count=pd.array(np.where(cohort.index % 9, cohort.index % 5, None), dtype="Int64"),
+        urgent=cohort["b"] > 1,
+        y=cohort["y"].astype(bool),
+    )
+    regions = pd.DataFrame({"site": ["east", "north", "south", "west"], "region": [1, 1, 2, 2]})
+    table = dd.from_pandas(frame, npartitions=4).merge(dd.from_pandas(regions, npartitions=2), on="site")
+    table = table[table["a"] > -2].astype({"kind": "category"})
+    table = table.persist()  # a shuffle's order of rows is its own, and training's random probes follow it
+    frame = table.compute()
+    assert len(frame) == (cohort["a"] > -2).sum()
+    model, expected = (fit(t, group_columns=["region", "site"]) for t in (table, frame))
+    pd.testing.assert_frame_equal(model.columns_, expected.columns_)
+    assert model.classes_.dtype == bool
+    np.testing.assert_allclose(
+        model.decision_function(frame), expected.decision_function(frame), atol=TOLERANCE
+    )
+    assert model.predict(table).compute().shape == (len(frame),)

@@ -15,7 +15,7 @@ from gp_harness.training import HarnessGP
 
 
 def test_the_model_is_the_mean_of_local_fits_to_the_same_blocks(
-    client, fit, awkward, cohort, few_steps, trained
+    client, fit, awkward, cohort, few_steps, small_blocks, trained
 ):
     model = fit(awkward, prediction="divide")
     assert model.prediction_ == "divide"
@@ -49,7 +49,7 @@ def _shuffled(client, subject, seed):
     return pd.concat(frame.assign(task=i) for i, frame in enumerate(frames)).sort_values("place")
 
 
-def test_blocks_are_random_across_sorted_partitions(client):
+def test_blocks_are_random_across_sorted_partitions(client, small_blocks):
     rows = _shuffled(client, None, seed=0)
     np.testing.assert_array_equal(rows["0"], np.arange(12_000))
     by_block = rows.groupby("block")
@@ -59,7 +59,7 @@ def test_blocks_are_random_across_sorted_partitions(client):
     assert np.mean(_shuffled(client, None, seed=1)["block"].to_numpy() == rows["block"].to_numpy()) < 0.12
 
 
-def test_a_subject_stays_in_one_block(client):
+def test_a_subject_stays_in_one_block(client, small_blocks):
     subject = np.arange(12_000, dtype=np.uint64) % 3000
     rows = _shuffled(client, subject, seed=0)
     assert (rows.groupby(subject)["block"].nunique() == 1).all()

@@ -93,9 +93,12 @@ def test_draws_refuse_data_that_has_changed_or_gone(client, fit, cohort, tmp_pat
     cohort.to_csv(file, index=False)
     model = fit(dd.read_csv(file))
     cohort.assign(y=cohort["y"].to_numpy()[::-1]).to_csv(file, index=False)
-    with pytest.raises(ValueError, match="changed since the fit"):
+    with pytest.raises(ValueError, match="changed since the fit") as kept:  # as a notebook keeps its error
         model.decision_function(cohort, return_std=True)
     file.unlink()
     with pytest.warns(UserWarning, match="FileNotFoundError"):
         model.save(tmp_path / "model")
     np.testing.assert_array_equal(load(tmp_path / "model").predict(cohort), model.predict(cohort))
+    cohort.to_csv(file, index=False)
+    assert (model.decision_function(cohort, return_std=True)[1] > 0).all()
+    assert "Restore it" in str(kept.value)

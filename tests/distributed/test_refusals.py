@@ -6,6 +6,7 @@ import sys
 from types import SimpleNamespace
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
 
@@ -71,3 +72,16 @@ def test_bad_labels_weights_and_subjects(client, cohort, partitioned, case):
         HarnessClassifier(verbose=False).fit(
             **{"X": table.drop(columns="y"), "y": table["y"]} | change(table)
         )
+
+
+def test_a_failed_fit_leaves_nothing_for_the_next_to_trip_on(client, fit, cohort, tmp_path):
+    file = tmp_path / "rows.csv"
+    cohort.assign(y=0).to_csv(file, index=False)
+    table = dd.read_csv(file)
+    aside = file.rename(tmp_path / "aside.csv")
+    with pytest.raises(FileNotFoundError) as kept:  # as a notebook keeps its error
+        fit(table)
+    aside.rename(file)
+    with pytest.raises(ValueError, match="one class"):
+        fit(table)
+    assert "rows.csv" in str(kept.value)
