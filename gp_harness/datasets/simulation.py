@@ -29,7 +29,7 @@ _PAIRS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulatedCohort(Cohort):
-    """A :class:`Cohort` that knows the function it was drawn from.
+    """A `Cohort` that knows the function it was drawn from.
 
     Attributes:
         true_logit: Each row's log odds.
@@ -85,7 +85,7 @@ def simulate(
             yearly drift as well, so that they do not differ at all.
         n_columns: The number of columns besides "group". Those after x20 are noise.
 
-    Example:
+    Examples:
         >>> simulate(setting=3, n=1000).part("train").X.shape
         (630, 101)
     """

@@ -1,6 +1,5 @@
 """How much less the rows know when they are weighted, or come from the same subjects."""
 
-import torch
 from torch import Tensor
 
 from ..operators import Design

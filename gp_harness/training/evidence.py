@@ -17,7 +17,8 @@ _LEAST_ROUNDS = 9
 _SCREENS = (2, 5)  # the rounds after which columns may enter pairs
 _SCREEN_ROWS = 30_000
 _PRUNINGS = (2, 5, 8)  # the rounds after which columns may close, as they may after the last
-_LAST_PRUNING = 1e-3  # the share of the fit's nats that the last may give up
+_LAST_PRUNING = 1e-3  # the share of the fit's nats that the last may give up,
+_IDLE_NATS = 0.5  # or this much in a fit that found little
 _EARLY_PRUNING = _LAST_PRUNING / 4
 _CALM_SHARE = 1e-3  # a round is calm if its updates are worth less than this share of the fit's nats,
 _CALM_NATS = 0.5  # or less than this
@@ -59,7 +60,8 @@ def train_by_evidence(model: HarnessGP, subjects: Tensor | None, seed: int) -> I
         calm = calm + 1 if change < max(_CALM_NATS, _CALM_SHARE * total) and not added.any() else 0
         done = round_ + 1 >= (_LEAST_ROUNDS if calm >= 2 else MAX_ROUNDS)
         if done or round_ in _PRUNINGS:
-            close_columns(scales, gains, total * (_LAST_PRUNING if done else _EARLY_PRUNING), added)
+            budget = max(_IDLE_NATS, _LAST_PRUNING * total) if done else _EARLY_PRUNING * total
+            close_columns(scales, gains, budget, added)
         fit.temper(degrees)
         scales.write()
         yield {

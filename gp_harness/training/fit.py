@@ -9,7 +9,6 @@ from tqdm.auto import tqdm
 
 from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
-from ..inference.dense import require_dense_memory
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
 from .evidence import MAX_ROUNDS, train_by_evidence
@@ -20,6 +19,7 @@ from .rounds import round_bytes
 PREDICTIONS = ("auto", "full", "divide")
 MAX_ORDER = 5
 _DENSE_ROWS = 5000  # above order two, "auto" fits all rows at once up to here
+_SOLVER_MATRICES = 5
 _LARGE_BLOCK_SIZE = 50_000  # when memory alone forces division, blocks are as large as is comfortable
 
 
@@ -49,18 +49,34 @@ class Settings:
         return self.order <= 2 and self.order_specific and self.prediction != "divide"
 
 
-def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
-    """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
+def _dense_rows(n: int, settings: Settings) -> int:
+    """Above order two, the rows in each dense fit."""
+    whole = settings.prediction == "full" or (settings.prediction == "auto" and n <= _DENSE_ROWS)
+    return n if whole else min(n, block_size(settings.order))
+
+
+def _require_memory(model: HarnessGP, settings: Settings) -> None:
     x, kernel = model.data[0], model.covar_module
-    if settings.order > 2 and settings.prediction == "full":
-        require_dense_memory(torch.Size((len(x), len(x))), x.device)
-    functions, nodes = len(kernel.anova_kernel.bases.column), len(kernel._tree)
+    n, functions, nodes = len(x), len(kernel.anova_kernel.bases.column), len(kernel._tree)
+    if settings.order > 2:  # every block keeps its factor, and one at a time is being solved
+        rows = _dense_rows(n, settings)
+        require_memory(
+            8 * rows * (n + _SOLVER_MATRICES * rows),
+            x.device,
+            f"Order {settings.order} on {n:,} rows",
+            'Use order=2, or prediction="divide".' if rows == n else "Use order=2, or fewer rows.",
+        )
     require_memory(
-        round_bytes(len(x) if settings.by_evidence else min(len(x), 3 * BATCH_SIZE), functions, nodes),
+        round_bytes(n if settings.by_evidence else min(n, 3 * BATCH_SIZE), functions, nodes),
         x.device,
         f"Training on {functions:,} basis functions and {nodes - 1:,} groups",
         "Use coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
     )
+
+
+def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
+    """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
+    _require_memory(model, settings)
     trainer, most = (
         (train_by_evidence, MAX_ROUNDS) if settings.by_evidence else (train_by_leaving_out, NUM_STEPS)
     )
@@ -79,9 +95,7 @@ def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Sett
     """Choose the trained model's solver and blocks, by cost and memory, and put it in eval mode."""
     x, kernel = model.data[0], model.covar_module
     n, size = len(x), None
-    if settings.prediction == "divide" or (
-        settings.prediction == "auto" and settings.order > 2 and n > _DENSE_ROWS
-    ):
+    if settings.prediction == "divide" or (settings.order > 2 and _dense_rows(n, settings) < n):
         size = block_size(settings.order)
     elif settings.prediction == "auto" and settings.order <= 2:
         needed = iterative_bytes(kernel._terms(), len(kernel._tree), n, x.element_size())
@@ -94,8 +108,5 @@ def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Sett
     many_blocks = n > 10 * rows and settings.order <= 2
     model.solver = "cg" if many_blocks or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
     if settings.order > 2:  # the model itself then predicts, and a row must not depend on its neighbours
-        require_memory(
-            8 * n * rows, x.device, f"Order {settings.order} on {n:,} rows", "Use order=2, or fewer rows."
-        )
         model.double()
     model.eval()

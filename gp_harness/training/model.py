@@ -24,23 +24,21 @@ def _log_scale() -> Positive:
 def build_kernel(
     x: Tensor, group_dims: Sequence[int], categorical_dims: Sequence[int], order: int, order_specific: bool
 ) -> HarnessKernel:
-    """The estimator's kernel for the rows `x`, before training.
-
-    Model files hold this kernel's state dict, so its form is part of the file format.
-    """
-    return HarnessKernel.from_data(
-        x,
-        group_dims,
-        order,
-        categorical_dims=categorical_dims,
-        order_specific=order_specific,
-        heterogeneity_by_order=True,
-        basis=CosineBasis(NUM_FUNCTIONS),
-        interaction_functions=INTERACTION_FUNCTIONS,
-        eta_constraint=_log_scale(),
-        # With nested groups, a higher order only rescales the nodes, which have their own gates.
-        group_options={"order": 1, "eta_constraint": _log_scale()},
-    )
+    """The estimator's kernel for the rows `x`, before training."""
+    with x.device:
+        return HarnessKernel.from_data(
+            x,
+            group_dims,
+            order,
+            categorical_dims=categorical_dims,
+            order_specific=order_specific,
+            heterogeneity_by_order=True,
+            basis=CosineBasis(NUM_FUNCTIONS),
+            interaction_functions=INTERACTION_FUNCTIONS,
+            eta_constraint=_log_scale(),
+            # With nested groups, a higher order only rescales the nodes, which have their own gates.
+            group_options={"order": 1, "eta_constraint": _log_scale()},
+        )
 
 
 class HarnessGP(LaplaceGP):

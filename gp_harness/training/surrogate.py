@@ -11,7 +11,6 @@ the evidence's gradient, with W held fixed.
 
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
