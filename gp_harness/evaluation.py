@@ -53,10 +53,10 @@ def evaluate(
     _check_count("min_group_size", min_group_size, 0)
     _check_count("n_bootstrap", n_bootstrap, 0)
     data = _read(y, probabilities, groups, subjects, periods, pos_label)
-    rng = np.random.default_rng(random_state)
+    seed = int(np.random.default_rng(random_state).integers(2**63))  # the same rows get the same interval
     records = []
     for cell, rows in data.cells():
-        n, events, seed = len(rows), int(data.y[rows].sum()), int(rng.integers(2**63))
+        n, events = len(rows), int(data.y[rows].sum())
         skip = "only one class" if events in (0, n) else ""
         if cell[1] != "overall" and n < min_group_size:
             skip = f"fewer than {min_group_size} rows"

@@ -64,8 +64,8 @@ def _latent(model: Any, dims: list[int]) -> Callable[[Tensor], Tensor]:
     def latent(x: Tensor) -> Tensor:
         if isinstance(model, CoefficientTables):
             raise ValueError(
-                f"model is the tables of a kernel of order {model.kernel.order}, which hold its terms only up "
-                "to order two. Pass the GPyTorch model itself."
+                f"model is the tables of a kernel of order {model.kernel.order}, which hold its terms only "
+                "up to order two. Pass the GPyTorch model itself."
             )
         rows = model.train_inputs[0][:1].repeat(len(x), 1)
         rows[:, dims] = x.to(rows)

@@ -16,6 +16,7 @@ from ._view import View, check_count, objects, read
 __all__ = ["main_effect", "pair_effect"]
 
 _Z_95 = 1.959963984540054
+_OFF_STEP = 1e-3  # of a step: what rounding to float32 may have moved a value by
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +39,17 @@ class _Grid:
 
 
 def _numbers(knots: Tensor, seen: Tensor, size: int) -> Tensor:
-    """Evenly spaced values over the range in which the effect varies; whole ones for a count."""
+    """Evenly spaced values over the range in which the effect varies: the column's own steps, if few."""
     if knots[0] == knots[-1]:  # a column that was constant in training has no range of its own
         knots = seen[seen.isfinite()].sort().values if seen.isfinite().any() else knots
     low, high = float(knots[0]), float(knots[-1])
-    if high - low < 2 * size and (knots == knots.round()).all() and (seen == seen.round()).all():
-        return torch.arange(low, high + 1, dtype=knots.dtype, device="cpu")
+    values = torch.cat([knots, seen.clamp(low, high)]).unique()
+    for step in (float(values.diff().min()), 1.0) if len(values) > 1 else ():
+        places = (values - low) / step
+        if 1 <= places[-1] < 2 * size and (places - places.round()).abs().max() < _OFF_STEP:
+            steps = round(float(places[-1]))
+            points = low + (high - low) / steps * torch.arange(steps + 1, dtype=knots.dtype, device="cpu")
+            return points.index_copy(0, places.round().long(), values)
     return torch.linspace(low, high, size, dtype=knots.dtype, device="cpu").unique()
 
 
@@ -105,7 +111,8 @@ def main_effect(
         by_group: Also give the effect in each group, at every level.
         bands: Give pointwise 95% credible bands. They are NaN if False, or if the model has no draws.
         points: How many values a number or date takes, over the central 99% of its training values; the
-            effect is flat beyond. A count with a range below twice this takes each whole number.
+            effect is flat beyond. A column that moves in fewer than twice this many even steps, such
+            as a count or an age in decades, takes those.
 
     Returns:
         Columns `level, group, n, term, kind, value, effect, lower, upper, share`. `kind` is "numeric",

@@ -45,7 +45,7 @@ def importance(model: Any, X: Any, *, by_group: bool = False, names: Names = Non
     variance, total = (values[nodes] for values in _variances(view))
     variance, order = variance[:, 1:].sort(descending=True, stable=True)
     variables = [[*(view.split.names[j] for j in term.columns), None, None] for term in terms]
-    labels = {
+    labels: dict[str, list[Any]] = {
         "kind": [term.kind for term in terms],
         "term": [term.label for term in terms],
         "first": [row[0] for row in variables],

@@ -15,7 +15,6 @@ __all__ = ["kernel_matrix", "prior_draws"]
 _GRID_POINTS = 31
 
 
-@torch.no_grad()
 def kernel_matrix(
     model: Any, X: Any, *, groups: bool = True, max_rows: int = 500, names: Names = None
 ) -> pd.DataFrame:
@@ -37,13 +36,14 @@ def kernel_matrix(
     steps = np.linspace(0, len(nodes) - 1, min(max_rows, len(nodes))).round().astype(np.int64)
     rows = np.argsort(place[nodes], kind="stable")[steps]
     x = split.x[torch.from_numpy(rows)]
-    matrix = kernel(x) if groups else kernel.anova_kernel(x[:, kernel.covariate_dims])
+    with torch.no_grad():
+        matrix = (kernel(x) if groups else kernel.anova_kernel(x[:, kernel.covariate_dims])).to_dense()
     paths = [view.paths[node] for node in nodes[rows]]
     labels = [[path[d] if d < len(path) else "" for path in paths] for d in range(len(view.levels))]
     index = pd.MultiIndex.from_arrays(
         [*labels, split.index[rows].to_flat_index()], names=[*(level.name for level in view.levels), None]
     )
-    return pd.DataFrame(matrix.to_dense().numpy(), index=index, columns=index)
+    return pd.DataFrame(matrix.numpy(), index=index, columns=index)
 
 
 @torch.no_grad()

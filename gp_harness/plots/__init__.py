@@ -7,7 +7,9 @@ table's rows to draw fewer groups or terms.
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError('Plots and reports need matplotlib: pip install "gp-harness[plot]".') from error
+    raise ImportError(
+        "Plots and reports need the extra gp-harness[plot]. Run: pip install matplotlib"
+    ) from error
 
 from ._effects import main_effect, pair_effect
 from ._evaluation import calibration, evaluation, event_rates

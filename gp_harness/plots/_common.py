@@ -19,6 +19,7 @@ __all__ = [
     "axes",
     "check",
     "colour_bar",
+    "distinct_groups",
     "group_axis",
     "group_keys",
     "heat_map",
@@ -36,6 +37,7 @@ _COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "osD^vPX"
 _LINES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _SHADES = 41  # few enough that a colour bar stays a vector drawing
+_LONGEST_BAR = 4.0  # inches
 
 Key = tuple[Any, str]
 
@@ -93,7 +95,8 @@ def unsigned(values: Any, floor: float = 0.0) -> dict[str, Any]:
 
 
 def colour_bar(ax: Axes, image: ScalarMappable, label: str) -> None:
-    bar = ax.figure.colorbar(image, ax=ax, label=label, fraction=0.05, pad=0.02, aspect=30)
+    shrink = min(1.0, _LONGEST_BAR * ax.figure.dpi / ax.bbox.height)
+    bar = ax.figure.colorbar(image, ax=ax, label=label, fraction=0.05, pad=0.02, aspect=30, shrink=shrink)
     bar.ax.spines[:].set_visible(False)
     if bar.solids is not None:
         bar.solids.set_edgecolor("face")
@@ -107,8 +110,11 @@ def heat_map(ax: Axes, values: np.ndarray, label: str, colours: dict[str, Any]) 
     ax.spines[:].set_visible(False)
 
 
-def slanted_ticks(ax: Axes, places: Any, names: Sequence[Any], width: int = 30) -> None:
-    ticks(ax.xaxis, places, names, width, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
+def slanted_ticks(ax: Axes, places: Any, names: Sequence[Any], width: int = 30, top: bool = False) -> None:
+    if top:
+        ax.xaxis.tick_top()
+    side = "left" if top else "right"
+    ticks(ax.xaxis, places, names, width, rotation=45, ha=side, rotation_mode="anchor", fontsize="small")
 
 
 def group_keys(table: pd.DataFrame) -> list[Key]:
@@ -136,6 +142,17 @@ def nested(table: pd.DataFrame) -> dict[Key, str | None]:
 
     visit(None)
     return order
+
+
+def distinct_groups(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without the groups that hold all the rows of their parent, and so only repeat it."""
+    sizes = (
+        table.drop_duplicates([c for c in ("period", "level", "group") if c in table])
+        .groupby("group")["n"]
+        .sum()
+    )
+    repeats = [name for (_, name), parent in nested(table).items() if parent and sizes[name] == sizes[parent]]
+    return table[~table["group"].isin(repeats)]
 
 
 def group_axis(ax: Axes, table: pd.DataFrame) -> dict[Key, int]:

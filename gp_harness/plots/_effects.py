@@ -13,7 +13,19 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..explain._view import OVERALL, check_count
-from ._common import BLUE, GREY, RED, axes, check, heat_map, only, series_style, signed, slanted_ticks
+from ._common import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    check,
+    distinct_groups,
+    heat_map,
+    only,
+    series_style,
+    signed,
+    slanted_ticks,
+)
 from ._text import axis_label, legend, ticks
 
 __all__ = ["main_effect", "pair_effect"]
@@ -26,12 +38,19 @@ _FAINT = "#C8C8C8"
 Series = tuple[str, pd.DataFrame, dict[str, Any], bool]  # a name, its rows, its style, and whether banded
 
 
+def _departure(rows: pd.DataFrame, overall: pd.DataFrame) -> float:
+    """The mean square gap between a group's effect and the overall one, over the group's rows."""
+    both = rows.merge(overall[["value", "effect"]], on="value")
+    return float(both["share"] @ (both["effect_x"] - both["effect_y"]) ** 2)
+
+
 def _series(table: pd.DataFrame) -> list[Series]:
-    """ "overall" first, then the groups. The largest few get a style of their own, and the rest no name."""
-    parts = list(table.groupby(["level", "group"], sort=False))
+    """The overall effect, then the groups. A few get a style of their own, and the rest no name."""
+    parts = list(distinct_groups(table).groupby(["level", "group"], sort=False))
     overall = [rows for key, rows in parts if key == (OVERALL, OVERALL)]
     groups = [rows for key, rows in parts if key != (OVERALL, OVERALL)]
-    named = sorted(sorted(range(len(groups)), key=lambda i: -groups[i]["n"].iloc[0])[:_NAMED_GROUPS])
+    claims = [_departure(rows, overall[0]) if overall else rows["n"].iloc[0] for rows in groups]
+    named = sorted(sorted(range(len(groups)), key=lambda i: -claims[i])[:_NAMED_GROUPS])
     style = {"color": "black" if groups else BLUE, "marker": "o", "linestyle": "-", "linewidth": 2}
     series: list[Series] = [(OVERALL, rows, style, True) for rows in overall]
     for rank, i in enumerate(named):
@@ -95,7 +114,12 @@ def _curves(ax: Axes, series: list[Series]) -> None:
             ax.vlines(place, missing["lower"], missing["upper"], color=style["color"], linewidth=1)
     low, high = ax.get_ylim()
     low, high = min(low, 0), max(high, 0)
-    strip = {"transform": ax.get_xaxis_transform(), "color": _FAINT, "linewidth": 0, "zorder": 1}
+    strip: dict[str, Any] = {
+        "transform": ax.get_xaxis_transform(),
+        "color": _FAINT,
+        "linewidth": 0,
+        "zorder": 1,
+    }
     ax.bar(x, _DENSITY_HEIGHT * reference["share"] / (reference["share"].max() or 1), 0.9 * step, **strip)
     missing = series[0][1][series[0][1]["value"].isna()]
     for share in missing["share"]:
@@ -129,7 +153,8 @@ def _bars(ax: Axes, series: list[Series], top: int) -> None:
     labels = [f"{_value_label(value)} ({share})" for value, share in zip(kept["value"], shares, strict=True)]
     ticks(ax.yaxis, range(len(kept)), labels, 32, fontsize="small")
     ax.axvline(0, color=GREY, linewidth=0.6)
-    ax.set(xlabel=_EFFECT, ylim=(len(kept) - 0.5, -0.5))
+    margin = 0.5 + max(0, 4 - len(kept)) / 4  # so that two bars do not fill the axes
+    ax.set(xlabel=_EFFECT, ylim=(len(kept) - 1 + margin, -margin))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axis_label(ax.yaxis, reference["term"].iloc[0])
     if len(kept) < len(reference):
@@ -139,7 +164,8 @@ def _bars(ax: Axes, series: list[Series], top: int) -> None:
 def main_effect(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) -> Axes:
     """`explain.main_effect` as curves over the data's density, or as bars for the `top` commonest levels.
 
-    The five largest groups are named and the rest are grey. Up to three groups are drawn with their bands.
+    The five groups furthest from the overall effect are named (the largest, if the table has none), and the
+    rest are grey. Up to three groups are drawn with their bands. An only child is drawn as its parent.
     """
     columns = ["level", "group", "n", "term", "kind", "value", "effect", "lower", "upper", "share"]
     check(table, "explain.main_effect", columns)
@@ -187,7 +213,7 @@ def pair_effect(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     values[y, x] = table["effect"]
     ax = axes(ax, 6, 4.8)
     heat_map(ax, values, "Added effect on log odds", signed(values))
-    sizes = 30 * np.sqrt(table["share"] / (table["share"].max() or 1)) * min(1, 10 / max(values.shape)) ** 2
+    sizes = 30 * np.sqrt(table["share"] / (table["share"].max() or 1)) * min(1, 12 / max(values.shape))
     ax.scatter(x, y, sizes, color="black", edgecolors="white", linewidths=0.3 * (sizes > 0))
     if ys.dtype.kind in "fM":
         ax.invert_yaxis()

@@ -88,7 +88,7 @@ def event_rates(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for _, rows, y in drawn:
         (mark,) = ax.plot(rows["predicted"], y, "|", color="black", markersize=7, markeredgewidth=1.5)
     _intervals(ax, drawn)
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     ax.set_xlabel("Share of rows with the event")
     names = [f"observed, {name}" if name else "observed" for name, _, _ in drawn]
     legend(ax, [*handles, mark], [*names, "predicted"], columns=3)

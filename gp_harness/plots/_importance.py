@@ -56,7 +56,7 @@ def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
         ax = axes(ax, 8, 2.6 + 0.19 * groups)
         heat_map(ax, matrix, _SIZE, unsigned(matrix))
         group_axis(ax, table)
-        slanted_ticks(ax, range(len(terms)), list(terms), 44)
+        slanted_ticks(ax, range(len(terms)), list(terms), 44, top=True)
         return ax
     rows = table.nlargest(top, "variance")
     ax = axes(ax, 7.5, 1.2 + 0.27 * len(rows))
@@ -89,7 +89,7 @@ def importance_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def heterogeneity(table: pd.DataFrame, *, top: int = 10, ax: Axes | None = None) -> Axes:
-    """Each group's departure from its parent in `explain.heterogeneity`: in all, and by its `top` variables."""
+    """Each group's departure in `explain.heterogeneity`: in all, and by its `top` variables."""
     check(table, "explain.heterogeneity", ["level", "group", "n", "kind", "term", "departure", "share"])
     check_count("top", top)
     variables = table[table["kind"] == "variable"]
@@ -108,5 +108,5 @@ def heterogeneity(table: pd.DataFrame, *, top: int = 10, ax: Axes | None = None)
             ax.text(0, place, f"{total:.2f}", ha="center", va="center_baseline", size="x-small", color=ink)
     ax.axvline(0.5, color="white", linewidth=3)
     group_axis(ax, table)
-    slanted_ticks(ax, range(matrix.shape[1]), ["In all", "Baseline risk", *terms])
+    slanted_ticks(ax, range(matrix.shape[1]), ["In all", "Baseline risk", *terms], top=True)
     return ax

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from ._common import axes, check, colour_bar, signed, slanted_ticks
+from ._common import RED, axes, check, colour_bar, signed, slanted_ticks, unsigned
 from ._text import ticks
 
 __all__ = ["kernel_matrix", "prior_draws"]
@@ -28,11 +28,14 @@ def kernel_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     sd = np.sqrt(np.where(values.diagonal() > 0, values.diagonal(), np.nan))
     correlation = values / np.outer(sd, sd)
     ax = axes(ax, 7, 6)
-    colour_bar(ax, ax.imshow(correlation, **signed(correlation, 1.0)), "Prior correlation")
+    # The intercept makes all rows alike, so the colours start near the least correlation and not at zero.
+    colours = unsigned([1.0])
+    colours["norm"].vmin = min(0.9, np.floor(10 * np.quantile(np.nan_to_num(correlation), 0.01)) / 10)
+    colour_bar(ax, ax.imshow(correlation, aspect="auto", **colours), "Prior correlation")
     labels = table.index.get_level_values(0)
     runs = _runs(labels) if table.index.nlevels > 1 else []
     for start, size in runs:
-        ax.add_patch(Rectangle((start - 0.5, start - 0.5), size, size, fill=False, color="black", lw=0.6))
+        ax.add_patch(Rectangle((start - 0.5, start - 0.5), size, size, fill=False, color=RED, lw=0.8))
     named = {start + (size - 1) / 2: labels[start] for start, size in runs if size >= _LEAST_NAMED * len(sd)}
     ticks(ax.yaxis, named, named.values(), 24, fontsize="small")
     slanted_ticks(ax, named, list(named.values()), 24)

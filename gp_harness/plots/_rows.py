@@ -39,11 +39,12 @@ def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes
         labels.append(f"{len(rest):,} smaller {'term' if len(rest) == 1 else 'terms'}")
     ends = start + np.cumsum([0, *steps])
     ax = axes(ax, 8, 1.4 + 0.3 * len(steps))
+    ax.use_sticky_edges = False
     y = np.arange(len(ends))
     ax.barh(y[1:], steps, 0.6, left=ends[:-1], color=[RED if step > 0 else BLUE for step in steps])
     ax.vlines(ends, y, y + 1, color=GREY, linewidth=0.6)
     ax.plot([start, ends[-1]], [0, len(ends)], "D", color="black", markersize=5)
-    notes = [f"{step:+.2f}" for step in steps]
+    notes = [f"{step:+.2f}".replace("-", "\N{MINUS SIGN}") for step in steps]
     first, last = (f"{risk_text(end)} risk" if risk else f"{end:.2f}" for end in (start, ends[-1]))
     for place, note in enumerate([first, *notes, last]):
         weight = "bold" if place in (0, len(ends)) else "normal"
@@ -51,7 +52,6 @@ def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes
             1.02, place, note, transform=ax.get_yaxis_transform(), va="center", size="small", weight=weight
         )
     ticks(ax.yaxis, range(len(ends) + 1), ["Starting point", *labels, "Prediction"], 73, fontsize="small")
-    ax.use_sticky_edges = False
     ax.grid(axis="y", color="#EEEEEE")
     ax.set(xlabel="Log odds" if risk else "Latent value", ylim=(len(ends) + 0.6, -0.6))
     return ax

@@ -58,8 +58,9 @@ def plain(text: Text) -> Text:
 def ticks(axis: Axis, places: Iterable[float], names: Iterable[Any], width: int = 36, **style: Any) -> None:
     axis.set_ticks(list(places), [short(name, width) for name in names], **style)
     axis.set_tick_params(length=0)
-    for label in axis.get_ticklabels():
-        plain(label)
+    for tick in axis.get_major_ticks():
+        plain(tick.label1)
+        plain(tick.label2)  # shown if the user moves the ticks to the other side
 
 
 def axis_label(axis: Axis, name: Any) -> None:

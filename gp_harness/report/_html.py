@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
-from matplotlib.axes import Axes
-
 from ._svg import svg
 
 __all__ = [
@@ -18,6 +16,7 @@ __all__ = [
     "figure",
     "grid",
     "heading",
+    "listing",
     "notice",
     "paragraph",
     "table",
@@ -46,6 +45,7 @@ table { width: 100%; border-collapse: collapse; font-size: .85rem; font-variant-
 th, td { padding: .3rem .5rem; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top }
 th[scope=row], th.name { text-align: left }
 th[scope=row] { font-weight: normal; overflow-wrap: anywhere; min-width: 6rem }
+td { white-space: pre-line }
 thead th { border-bottom: 2px solid #888; vertical-align: bottom }
 tr { break-inside: avoid }
 @page { margin: 15mm }
@@ -71,6 +71,11 @@ def _tag(name: str, /, *children: Any, **attributes: Any) -> Html:
     inner = "".join(child if isinstance(child, Html) else escape(str(child)) for child in children)
     written = "".join(f' {key.rstrip("_")}="{escape(str(value))}"' for key, value in attributes.items())
     return Html(f"<{name}{written}>" + ("" if name in ("img", "meta") else f"{inner}</{name}>\n"))
+
+
+def listing(names: Iterable[object]) -> str:
+    *first, last = (f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}" for name in names)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def paragraph(text: str) -> Html:
@@ -103,7 +108,7 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], na
     return _tag("div", content, class_="table", tabindex=0, role="region", **{"aria-label": caption})
 
 
-def figure(draw: Callable[[Axes], object], width: float, height: float, alt: str, caption: str) -> Html:
+def figure(draw: Callable[..., object], width: float, height: float, alt: str, caption: str) -> Html:
     """A plot as an embedded image. `alt` tells a reader who cannot see it what it shows."""
     source = "data:image/svg+xml;base64," + base64.b64encode(svg(draw, width, height).encode()).decode()
     image = _tag("img", src=source, alt=alt, width=round(100 * width), height=round(100 * height))

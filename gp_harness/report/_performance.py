@@ -5,7 +5,7 @@ import pandas as pd
 
 from .. import plots
 from ..explain._view import OVERALL
-from ..plots._common import nested
+from ..plots._common import distinct_groups, nested
 from ._cohort import MODEL, Cohort
 from ._html import FULL, Html, bullets, figure, heading, paragraph, table
 
@@ -29,7 +29,7 @@ def _score_text(score: pd.Series) -> str:
         return f"not scored: {score['reason']}"
     digits = 3 if score["metric"] == "brier" else 2
     value, lower, upper = (f"{score[name]:.{digits}f}" for name in ("value", "lower", "upper"))
-    interval = f" ({lower} to {upper})".replace(" to ", "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}")
+    interval = f"\n({lower} to {upper})".replace(" to ", "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}")
     return value if np.isnan(score["lower"]) else value + interval.replace("inf", "\N{INFINITY}")
 
 
@@ -68,6 +68,7 @@ def headline(cohort: Cohort) -> str:
 
 def _large_groups(table: pd.DataFrame, least: int) -> pd.DataFrame:
     """The rows of groups that are large enough in their period, each group before its children."""
+    table = distinct_groups(table)
     table = table[_is_overall(table) | (table["n"] >= least)]
     places = {key: place for place, key in enumerate(nested(table))}
     order = [places[key] for key in zip(table["level"], table["group"], strict=True)]
@@ -90,23 +91,23 @@ def _by_group(cohort: Cohort) -> list[Html]:
     return [
         heading("In each group"),
         paragraph(
-            f"A model can do well overall and poorly in one group. Groups of fewer than {least:,} records are "
-            f"left out, and a figure shows at most the {_GROUPS_PER_FIGURE} largest. A long line means that "
-            "there are too few events to be sure."
+            f"A model can do well overall and poorly in one group. Groups of fewer than {least:,} records "
+            "are left out, as is a subgroup that is the whole of its parent. A figure shows at most the "
+            f"{_GROUPS_PER_FIGURE} largest. A long line means that there are too few events to be sure."
         ),
         figure(
             lambda ax: plots.evaluation(scores, ax=ax),
             FULL,
             1.2 + groups * max(0.17, 0.05 + 0.07 * series),
             "AUROC in each group. The last section gives the same numbers as a table.",
-            "AUROC in each group, with its 95% interval. Any subgroups follow their parent, which is in bold.",
+            "AUROC in each group, with its 95% interval. Subgroups follow their parent, which is in bold.",
         ),
         figure(
             lambda ax: plots.event_rates(rates, ax=ax),
             FULL,
             1.2 + 0.17 * len(nested(rates)),
-            f"Event rates by group, which run from {rates['observed'].min():.0%} to {rates['observed'].max():.0%}.",
-            "How often the event happened in each group (dot, with its 95% interval) and how often this model "
+            f"Event rates by group, from {rates['observed'].min():.0%} to {rates['observed'].max():.0%}.",
+            "How often the event happened in each group (dot, with its 95% interval) and how often the model "
             "expected it (black mark). A mark far outside its line means that the group's risk is misjudged.",
         ),
     ]

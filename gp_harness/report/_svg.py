@@ -9,7 +9,6 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG, RendererSVG
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -73,11 +72,11 @@ class _Canvas(FigureCanvasSVG):
         return self.renderer
 
 
-def svg(draw: Callable[[Axes], object], width: float, height: float) -> str:
-    """What `draw` puts on axes of that size in inches. The same drawing gives the same text."""
+def svg(draw: Callable[..., object], width: float, height: float) -> str:
+    """What `draw(ax=...)` puts on axes of that size in inches. The same drawing gives the same text."""
     figure = Figure(figsize=(width, height), dpi=_POINTS_PER_INCH, layout="constrained")
     canvas = _Canvas(figure)
-    draw(figure.add_subplot())
+    draw(ax=figure.add_subplot())
     figure.draw(canvas.renderer)
     canvas.renderer.finalize()
     text, ids = canvas.output.getvalue(), dict[str, str]()

@@ -92,8 +92,8 @@ def write_report(
     cohort = score_cohort(model._state, view, X, y, subjects, periods, peers, min_group_size, n_bootstrap)
     if cohort.trained_share:
         warnings.warn(
-            f"{cohort.trained_share:.0%} of the rows of X are among the model's training rows, so the report's "
-            "scores are too good. Pass held-out rows.",
+            f"{cohort.trained_share:.0%} of the rows of X are among the model's training rows, so the "
+            "report's scores are too good. Pass held-out rows.",
             stacklevel=2,
         )
     if outcome is None:

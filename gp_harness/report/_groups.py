@@ -1,0 +1,86 @@
+"""The report's section on how the groups differ."""
+
+from functools import partial
+
+from .. import explain, plots
+from ..explain._view import OVERALL, View
+from ..plots._common import nested
+from ._cohort import Cohort
+from ._effects import effect_figure
+from ._html import FULL, HALF, Html, figure, grid, heading, listing, paragraph
+from ._performance import largest_groups
+
+__all__ = ["group_differences"]
+
+_GROUP_EFFECTS, _TERMS, _KERNEL_ROWS = 2, 12, 150
+_SMALL_DEPARTURE = 0.01  # groups that depart by less than this share of the logit's variance are alike
+
+
+def group_differences(view: View, cohort: Cohort) -> list[Html]:
+    table = largest_groups(explain.heterogeneity(view, None), cohort.min_group_size) if view.levels else None
+    if table is None or len(nested(table)) < 2:
+        return []
+    totals = table[table["kind"] == "total"].nlargest(3, "departure")
+    alike = not totals["share"].max() >= _SMALL_DEPARTURE
+    finding = f"The largest departures are those of {listing(totals['group'])}."
+    finding = "The model finds next to no difference between the groups." if alike else finding
+    parts = [
+        paragraph(
+            "A variable may act differently in each group. A group's departure is how much its patients' log "
+            "odds would typically change if they were scored like the average patient of the wider group "
+            f"above it (its parent), or of all records. {finding}"
+        ),
+        figure(
+            lambda ax: plots.heterogeneity(table, ax=ax),
+            FULL,
+            2.2 + 0.16 * len(nested(table)),
+            f"Heat map of each group's departure from its parent. {finding}",
+            "Each group's departure in all, then through its baseline risk and through each variable.",
+        ),
+    ]
+    outer = table[(table["level"] == view.levels[0].name) & (table["kind"] == "variable")]
+    sizes = (outer["n"] * outer["departure"] ** 2).groupby(outer["term"], sort=False).sum()
+    if alike or not (sizes > 0).any():
+        return [*parts, *_within_groups(view, cohort)]
+    figures = []
+    for name in sizes[sizes > 0].nlargest(_GROUP_EFFECTS).index:
+        effect = explain.main_effect(view, None, name, by_group=True)
+        figures.append(effect_figure(view, effect[effect["group"].isin([OVERALL, *outer["group"]])]))
+    text = "These variables carry most of the difference. Part of it may lie in their pairs, not drawn here."
+    return [*parts, paragraph(text), grid(figures), *_within_groups(view, cohort)]
+
+
+def _within_groups(view: View, cohort: Cohort) -> list[Html]:
+    """What matters inside each outermost group, and how alike the model takes the groups' records to be."""
+    terms = largest_groups(explain.importance(view, None, by_group=True), cohort.min_group_size)
+    terms = terms[terms["level"].isin([OVERALL, view.levels[0].name]) & (terms["kind"] != "group")]
+    if len(nested(terms)) < 3:
+        return []
+    kernels = []
+    for groups, caption in (
+        (False, "By their variables alone"),
+        (True, "By their variables and their group"),
+    ):
+        matrix = explain.kernel_matrix(view, None, groups=groups, max_rows=_KERNEL_ROWS)
+        shown = matrix.index.get_level_values(0).isin(terms["group"])
+        alt = f"Grid of how alike records are. {caption}."
+        kernels.append(
+            figure(partial(plots.kernel_matrix, matrix.loc[shown, shown]), HALF, 3.7, alt, caption)
+        )
+    return [
+        heading("What matters in each group"),
+        figure(
+            lambda ax: plots.importance(terms, top=_TERMS, ax=ax),
+            FULL,
+            2.6 + 0.16 * len(nested(terms)),
+            "Heat map of the size of the largest effects within each group.",
+            "How much each effect differs between the records of one group. Darker is more important.",
+        ),
+        heading("Which records inform one another"),
+        paragraph(
+            "The model learns a patient's risk from records that it takes to be alike. Each row and column "
+            "below is one of a sample of records, sorted by group, and darker is more alike. The more the "
+            "outlined squares stand out in the second figure, the more a group relies on its own records."
+        ),
+        grid(kernels),
+    ]
