@@ -3,6 +3,7 @@
 import argparse
 import textwrap
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,13 +12,15 @@ import pandas as pd
 from .datasets import Cohort, SimulatedCohort, load_diabetes130, simulate
 from .estimator import HarnessClassifier
 from .evaluation import evaluate
+from .frames import UnseenValueWarning
 
 __all__: list[str] = []
 
 
 def _auroc_table(model: HarnessClassifier, test: Cohort) -> pd.DataFrame:
     """AUROC overall and in the outermost groups, beside the best possible where the truth is known."""
-    risks = {"AUROC": model.predict_proba(test.X)[:, 1]}
+    with warnings.catch_warnings(action="ignore", category=UnseenValueWarning):  # rare levels are expected
+        risks = {"AUROC": model.predict_proba(test.X)[:, 1]}
     if isinstance(test, SimulatedCohort):
         risks["true logit's AUROC"] = test.true_logit.rank(pct=True)  # AUROC depends only on ranks
     scores = evaluate(test.y, risks, test.X[test.group_columns[:1]], n_bootstrap=0)
