@@ -9,8 +9,8 @@ ARGS =
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
 # The workers already fill the cores, so more threads would only contend.
-PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-	$(BIN)/python -m pytest --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
+ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PARALLEL = --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
 
 .NOTPARALLEL:
 .PHONY: help setup demo test test-slow test-install test-lowest lint format docs \
@@ -25,16 +25,16 @@ demo: $(VENV)/.core ## Fit simulated data, or with DATA=path/to/diabetic_data.cs
 	$(BIN)/python -m gp_harness.demo $(if $(DATA),--data "$(DATA)") $(ARGS)
 
 test: setup ## Run the quick tests
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest $(PARALLEL) -m "not slow" $(ARGS)
 
 test-slow: setup ## Run the slow tests, the heavy pages of the manual and the tutorials
-	$(PYTEST) -m slow $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest $(PARALLEL) -m slow $(ARGS)
 
 test-install: setup ## Install the wheel and the last commit into clean environments, and run the README there
 	bash .ci/check-install "$(BIN)/python"
 
 test-lowest: $(BIN)/pip ## Test the lowest supported versions; ARGS=--torch lowers torch too
-	bash .ci/check-lowest "$(BIN)/python" $(ARGS)
+	$(ONE_THREAD) bash .ci/check-lowest "$(BIN)/python" $(ARGS) $(PARALLEL)
 
 lint: setup ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
