@@ -9,7 +9,7 @@ import dask
 import torch
 from dask.delayed import Delayed
 from distributed import Client, Future, as_completed, get_client
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 __all__ = ["Cluster", "one_thread"]
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from distributed import Future
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..inference.iterative import LocalRows, TableSolver
 from ..kernels import HarnessKernel
