@@ -7,7 +7,7 @@ DATA =
 ARGS =
 
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint requirements/pins.txt
+INSTALL = $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
 # The workers already fill the cores, so more threads would only contend.
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PARALLEL = --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
