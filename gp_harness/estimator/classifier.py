@@ -100,7 +100,7 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
                 weight of 0 drops it.
             subjects: Each row's patient. Repeated visits then do not pass for independent evidence.
         """
-        settings, device, num_draws = read_options(self.get_params(deep=False))
+        settings, device, num_draws = read_options(vars(self))
         data = (X, y, sample_weight, subjects, self.group_columns, self.column_kinds)
         with plain_modes(device):
             if _is_dask(X):

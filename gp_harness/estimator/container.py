@@ -86,7 +86,7 @@ def unpack(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], d
     if version > newest:
         raise ValueError(
             f"{name} has format version {version}, which is newer than the {newest} that this release reads. "
-            f"Upgrade gp-harness to {description.get('written_by', 'the latest release')} or later."
+            f"Upgrade gp-harness to {description.get('written_by') or 'the latest release'}."
         )
     try:
         arrays = safetensors.numpy.load(data)

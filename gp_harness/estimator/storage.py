@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ from .saved_kernel import describe_kernel, restore_kernel
 FORMAT_VERSION = 1
 _FACTS = ("history", "prediction", "seed", "num_draws")
 _ROWS = ("rows.x", "rows.y", "rows.weight")
+
+
+def _release() -> str | None:
+    try:
+        return metadata.version("gp-harness")
+    except metadata.PackageNotFoundError:
+        return None
 
 
 def _plain(value: Any) -> Any:
@@ -73,8 +81,6 @@ def _restore_model(tables: CoefficientTables, tensors: Mapping[str, Tensor]) -> 
 
 def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str, Any]) -> None:
     """Save a fitted model with its estimator's parameters, making its posterior draws if need be."""
-    from .. import __version__
-
     target = destination(path)
     tables = fitted.tables_with_draws() if fitted.num_draws else fitted.tables
     form, tensors = describe_kernel(tables.kernel)
@@ -92,7 +98,7 @@ def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str,
     portable = {"device": None, "random_state": seed if isinstance(seed, int | np.integer) else None}
     description = {
         "version": FORMAT_VERSION,
-        "written_by": __version__,
+        "written_by": _release(),
         "parameters": {name: _plain(value) for name, value in {**parameters, **portable}.items()},
         "schema": fitted.schema.to_dict(),
         "classes": {"values": _plain(fitted.classes), "dtype": fitted.classes.dtype.str},
