@@ -40,7 +40,8 @@ def train_by_evidence(model: HarnessGP, subjects: Tensor | None, seed: int) -> I
     scales.write()
     calm = 0
     for round_ in range(MAX_ROUNDS):
-        terms = fit.solve()
+        terms = kernel._terms()
+        fit.solve(terms)
         surrogate = fit.surrogate()
         degrees, before = surrogate.degrees().sum(0), surrogate.freedom.clone()
         update(surrogate, terms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
@@ -55,7 +55,7 @@ def _dense_rows(n: int, settings: Settings) -> int:
     return n if whole else min(n, block_size(settings.order))
 
 
-def _require_memory(model: HarnessGP, settings: Settings) -> None:
+def _require_memory(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> None:
     x, kernel = model.data[0], model.covar_module
     n, functions, nodes = len(x), len(kernel.anova_kernel.bases.column), len(kernel._tree)
     if settings.order > 2:  # every block keeps its factor, and one at a time is being solved
@@ -66,8 +66,9 @@ def _require_memory(model: HarnessGP, settings: Settings) -> None:
             f"Order {settings.order} on {n:,} rows",
             'Use order=2, or prediction="divide".' if rows == n else "Use order=2, or fewer rows.",
         )
+    at_once = n if settings.by_evidence or subjects is not None else min(n, 3 * BATCH_SIZE)
     require_memory(
-        round_bytes(n if settings.by_evidence else min(n, 3 * BATCH_SIZE), functions, nodes),
+        round_bytes(at_once, functions, nodes),
         x.device,
         f"Training on {functions:,} basis functions and {nodes - 1:,} groups",
         "Use coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
@@ -76,7 +77,7 @@ def _require_memory(model: HarnessGP, settings: Settings) -> None:
 
 def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
     """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
-    _require_memory(model, settings)
+    _require_memory(model, subjects, settings)
     trainer, most = (
         (train_by_evidence, MAX_ROUNDS) if settings.by_evidence else (train_by_leaving_out, NUM_STEPS)
     )

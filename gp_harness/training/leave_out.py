@@ -8,8 +8,8 @@ from torch import Tensor
 from ..inference import LeaveMOutCV
 from ..kernels import HarnessKernel, SparsitySchedule
 from ..priors import PooledPrior
-from .clustering import weight_effect
 from .model import HarnessGP
+from .rounds import first_design_effect
 
 NUM_STEPS = 150
 BATCH_SIZE = 1000
@@ -31,7 +31,7 @@ def _pool_gates(kernel: HarnessKernel, strength: float) -> None:
 def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -> Iterator[dict[str, float]]:
     """Train for `NUM_STEPS` steps, yielding a record after each."""
     x, y, weight = model.data
-    model.set_train_data(sample_weight=weight / weight_effect(weight))
+    model.set_train_data(sample_weight=weight / first_design_effect(model, subjects, seed))
     n, kernel = len(y), model.covar_module
     m = max(1, min(_HELD_OUT, int(_HELD_OUT_SHARE * n)))
     # A weak effect shows in the loss in proportion to the batch, at twice its weight in the evidence.

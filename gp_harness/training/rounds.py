@@ -76,10 +76,9 @@ class RoundFit:
             setattr(self, name, new)
         self.terms, self.keys = terms, keys
 
-    def solve(self) -> Terms:
-        """Find the mode, from the last one, and return its terms."""
+    def solve(self, terms: Terms) -> None:
+        """Find the mode over these terms, from the last one."""
         kernel = self.model.covar_module
-        terms = kernel._terms()
         if self.terms is None or not terms.same_as(self.terms):
             self._lay_out(terms)
         operator = kernel._operator(self.x[:1], self.x[:1], terms)
@@ -91,7 +90,6 @@ class RoundFit:
         self.loss = float(observations.loss(self.design.evaluate(totals)) / observations.weight.sum())
         self.curvature = self.rows.diagonal()
         self.gain = (self.curvature * totals**2).sum(0) / 2
-        return terms
 
     def surrogate(self) -> Surrogate:
         """The evidence about this mode. Random probes give the degrees of freedom.
@@ -120,3 +118,14 @@ class RoundFit:
         if self.subjects is not None:
             subject, weight = self.subjects.to(self.used.device)[self.used], self.everything.weight[self.used]
             self.design_effect = design_effect(self.design, self.rows.alpha, weight, subject, degrees)
+
+
+@torch.no_grad()
+def first_design_effect(model: HarnessGP, subjects: Tensor | None, seed: int) -> float:
+    """The design effect of the weights and subjects, from a fit of the untrained kernel's main effects."""
+    fit = RoundFit(model, subjects, seed)
+    if subjects is not None:
+        terms = model.covar_module._terms()
+        fit.solve(Terms(terms.functions, terms.column, terms.paired[:0]))
+        fit.temper(fit.surrogate().degrees().sum(0))
+    return fit.design_effect

@@ -5,7 +5,7 @@ from sklearn.linear_model import LogisticRegression
 
 from gp_harness.training import HarnessGP, Settings, prepare_prediction, rounds, train
 from gp_harness.training.evidence import MAX_ROUNDS
-from gp_harness.training.rounds import RoundFit
+from gp_harness.training.rounds import RoundFit, first_design_effect
 from gp_harness.training.scales import Scales
 
 SETTINGS = Settings(order=2, order_specific=True, prediction="auto", seed=0, verbose=False)
@@ -61,7 +61,7 @@ def test_probes_give_the_degrees_of_freedom_of_the_dense_laplace_fit(monkeypatch
     with torch.no_grad():
         Scales(model.covar_module).write()
         fit = RoundFit(model, None, 0)
-        fit.solve()
+        fit.solve(model.covar_module._terms())
         surrogate, root = fit.surrogate(), fit.rows.curvature.sqrt()
         values = torch.linalg.eigvalsh(root[:, None] * model.covar_module(fit.x[fit.used]).to_dense() * root)
     expected = float((values / (1 + values)).sum())
@@ -115,6 +115,15 @@ def test_repeated_visits_of_a_subject_do_not_pass_for_evidence():
     expected = once(test_x).mean
     assert (named(test_x).mean - expected).std() < 0.1
     assert (unnamed(test_x).mean - expected).std() > 0.5
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_the_design_effect_counts_repeats_but_not_independent_visits(order):
+    x, y = rows(900, 4, lambda x: x[:, 0])
+    subjects = torch.arange(300).repeat(3)
+    kernel = Settings(order, True, "divide", 0, False).kernel(x, 1, [])
+    assert first_design_effect(HarnessGP(x[subjects], y[subjects], kernel), subjects, 0) == pytest.approx(3)
+    assert first_design_effect(HarnessGP(x, y, kernel), subjects, 0) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(("prediction", "mend"), [("full", 'prediction="divide"'), ("auto", "fewer rows")])
