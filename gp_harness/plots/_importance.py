@@ -30,6 +30,7 @@ _KINDS = {
     "group": ("The group's baseline", GREY, ".."),
     "higher order": ("Three or more", "#009E73", "xx"),
 }
+_LEAST_ROWS = 11  # a heat map is as tall as this many, to leave room for its colour bar
 _LEAST_DEPARTURE = 0.25  # of the logit's SD: the colours span this much, so that tiny departures stay pale
 
 
@@ -53,7 +54,7 @@ def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
     if groups > 1:
         terms = _largest(table["term"], table["n"] * table["variance"], top)
         matrix = _by_group(table, table["variance"] ** 0.5, terms.get_indexer(table["term"]), len(terms))
-        ax = axes(ax, 8, 2.6 + 0.19 * groups)
+        ax = axes(ax, 8, 2.6 + 0.19 * max(_LEAST_ROWS, groups))
         heat_map(ax, matrix, _SIZE, unsigned(matrix))
         group_axis(ax, table)
         slanted_ticks(ax, range(len(terms)), list(terms), 44, top=True)
@@ -100,8 +101,8 @@ def heterogeneity(table: pd.DataFrame, *, top: int = 10, ax: Axes | None = None)
     known = table[table["share"] > 0]
     spread = float((known["departure"] / known["share"] ** 0.5).max()) if len(known) else 0.0
     colours = unsigned(matrix, _LEAST_DEPARTURE * spread)
-    ax = axes(ax, 7.5, 2.2 + 0.19 * len(matrix))
-    heat_map(ax, matrix, "Typical departure from parent (log odds)", colours)
+    ax = axes(ax, 7.5, 2.2 + 0.19 * max(_LEAST_ROWS, len(matrix)))
+    heat_map(ax, matrix, "Departure (log odds)", colours)
     for place, total in enumerate(matrix[:, 0]):
         if np.isfinite(total):
             ink = "white" if colours["norm"](total) > 0.65 else "black"

@@ -5,12 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from ._common import RED, axes, check, colour_bar, signed, slanted_ticks, unsigned
+from ._common import RED, axes, check, colour_bar, signed, unsigned
 from ._text import ticks
 
 __all__ = ["kernel_matrix", "prior_draws"]
 
-_LEAST_NAMED = 0.025  # a group with a smaller share of the rows has no room for its name
+_LEAST_NAMED = 0.04  # a group with a smaller share of the rows has no room for its name
 
 
 def _runs(labels: pd.Index) -> list[tuple[int, int]]:
@@ -38,7 +38,7 @@ def kernel_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.add_patch(Rectangle((start - 0.5, start - 0.5), size, size, fill=False, color=RED, lw=0.8))
     named = {start + (size - 1) / 2: labels[start] for start, size in runs if size >= _LEAST_NAMED * len(sd)}
     ticks(ax.yaxis, named, named.values(), 24, fontsize="small")
-    slanted_ticks(ax, named, list(named.values()), 24)
+    ax.set(xticks=[], xlabel="The same rows, in the same order")
     ax.spines[:].set_visible(False)
     return ax
 

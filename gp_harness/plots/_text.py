@@ -16,6 +16,7 @@ from matplotlib.text import Text
 __all__ = ["axis_label", "legend", "plain", "short", "ticks"]
 
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+_LEGEND_CHARACTERS_PER_INCH = 13
 
 
 def _printable(name: Any) -> str:
@@ -64,11 +65,14 @@ def ticks(axis: Axis, places: Iterable[float], names: Iterable[Any], width: int 
 
 
 def axis_label(axis: Axis, name: Any) -> None:
-    plain(axis.set_label_text(textwrap.fill(short(name, 80), 44)))
+    plain(axis.set_label_text(textwrap.fill(short(name, 80), 34)))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], columns: int = 2) -> None:
     """A legend above the axes. The names go in afterwards, since matplotlib may drop one like "_a"."""
+    names = [short(name, 30) for name in names]
+    room = _LEGEND_CHARACTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
+    columns = max(1, min(columns, int(room / (max(map(len, names), default=0) + 6))))
     box = ax.legend(
         handles,
         ["-"] * len(handles),
@@ -81,5 +85,5 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], columns: i
         columnspacing=1.2,
     )
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set_text(short(name, 30))
+        text.set_text(name)
         plain(text)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from .. import explain, plots
 from ..explain._view import OVERALL, View
-from ._html import HALF, Html, figure, grid, heading, paragraph
+from ._html import FULL, HALF, Html, figure, grid, heading, paragraph
 
 __all__ = ["effect_figure", "effects"]
 
@@ -21,8 +21,8 @@ def effect_figure(view: View, effect: pd.DataFrame) -> Html:
     grouped, low, high = len(overall) < len(effect), shown["effect"].min(), shown["effect"].max()
     return figure(
         lambda ax: plots.main_effect(effect, top=_LEVELS, ax=ax),
-        HALF,
-        max(3.0, 1 + (0.26 if grouped else 0.18) * levels) + 0.5 * grouped,
+        FULL if grouped else HALF,
+        max(3.0, 1 + (0.3 if grouped else 0.18) * levels) + 0.9 * grouped,
         f"The effect of {name} runs from {low:+.2f} to {high:+.2f} overall.",
         f"{name}{f', in {unit}' if unit else ''}{', by group' if grouped else ''}",
     )

@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import pandas as pd
+from matplotlib.axes import Axes
+
 from .. import explain, plots
 from ..explain._view import OVERALL, View
 from ..plots._common import nested
@@ -13,6 +16,7 @@ from ._performance import largest_groups
 __all__ = ["group_differences"]
 
 _GROUP_EFFECTS, _TERMS, _KERNEL_ROWS = 2, 12, 150
+_LEAST_ROWS = 11  # a heat map is as tall as this many, to leave room for its colour bar
 _SMALL_DEPARTURE = 0.01  # groups that depart by less than this share of the logit's variance are alike
 
 
@@ -33,7 +37,7 @@ def group_differences(view: View, cohort: Cohort) -> list[Html]:
         figure(
             lambda ax: plots.heterogeneity(table, ax=ax),
             FULL,
-            2.2 + 0.16 * len(nested(table)),
+            2.2 + 0.16 * max(_LEAST_ROWS, len(nested(table))),
             f"Heat map of each group's departure from its parent. {finding}",
             "Each group's departure in all, then through its baseline risk and through each variable.",
         ),
@@ -47,7 +51,29 @@ def group_differences(view: View, cohort: Cohort) -> list[Html]:
         effect = explain.main_effect(view, None, name, by_group=True)
         figures.append(effect_figure(view, effect[effect["group"].isin([OVERALL, *outer["group"]])]))
     text = "These variables carry most of the difference. Part of it may lie in their pairs, not drawn here."
-    return [*parts, paragraph(text), grid(figures), *_within_groups(view, cohort)]
+    return [*parts, paragraph(text), *figures, *_within_groups(view, cohort)]
+
+
+def _kernel_figures(view: View, names: pd.Series) -> list[Html]:
+    """The kernel among the named groups' rows, without and with the group kernel, in the same colours."""
+    figures = []
+    limits: tuple[float, float] | None = None
+
+    def draw(matrix: pd.DataFrame, ax: Axes) -> None:
+        nonlocal limits
+        image = plots.kernel_matrix(matrix, ax=ax).images[0]
+        limits = limits or image.get_clim()
+        image.set_clim(*limits)
+
+    for groups, caption in (
+        (True, "By their variables and their group"),
+        (False, "By their variables alone"),
+    ):
+        matrix = explain.kernel_matrix(view, None, groups=groups, max_rows=_KERNEL_ROWS)
+        shown = matrix.index.get_level_values(0).isin(names)
+        alt = f"Grid of how alike records are. {caption}."
+        figures.append(figure(partial(draw, matrix.loc[shown, shown]), HALF, 3.2, alt, caption))
+    return figures[::-1]
 
 
 def _within_groups(view: View, cohort: Cohort) -> list[Html]:
@@ -56,23 +82,12 @@ def _within_groups(view: View, cohort: Cohort) -> list[Html]:
     terms = terms[terms["level"].isin([OVERALL, view.levels[0].name]) & (terms["kind"] != "group")]
     if len(nested(terms)) < 3:
         return []
-    kernels = []
-    for groups, caption in (
-        (False, "By their variables alone"),
-        (True, "By their variables and their group"),
-    ):
-        matrix = explain.kernel_matrix(view, None, groups=groups, max_rows=_KERNEL_ROWS)
-        shown = matrix.index.get_level_values(0).isin(terms["group"])
-        alt = f"Grid of how alike records are. {caption}."
-        kernels.append(
-            figure(partial(plots.kernel_matrix, matrix.loc[shown, shown]), HALF, 3.7, alt, caption)
-        )
     return [
         heading("What matters in each group"),
         figure(
             lambda ax: plots.importance(terms, top=_TERMS, ax=ax),
             FULL,
-            2.6 + 0.16 * len(nested(terms)),
+            2.8 + 0.16 * max(_LEAST_ROWS, len(nested(terms))),
             "Heat map of the size of the largest effects within each group.",
             "How much each effect differs between the records of one group. Darker is more important.",
         ),
@@ -82,5 +97,5 @@ def _within_groups(view: View, cohort: Cohort) -> list[Html]:
             "below is one of a sample of records, sorted by group, and darker is more alike. The more the "
             "outlined squares stand out in the second figure, the more a group relies on its own records."
         ),
-        grid(kernels),
+        grid(_kernel_figures(view, terms["group"])),
     ]

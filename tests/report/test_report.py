@@ -109,6 +109,22 @@ def test_a_loaded_model_writes_the_same_file(options, tmp_path):
     assert first == second
 
 
+@pytest.mark.slow
+def test_long_names_in_any_script_leave_room_for_the_figures(tmp_path):
+    """Matplotlib warns if a layout collapses or a glyph is missing, and a warning fails the test."""
+    long = "NUMBER OF EMERGENCY DEPARTMENT VISITS IN THE PRECEDING TWELVE MONTHS "
+    X, y = cohort(1500)
+    X = X.assign(**{column: long + X[column] for column in (INCOME, "site")})
+    X["unit"] = X["unit"].map({"ICU": long, "other": "内科病房"})
+    X = X.rename(columns={column: long + column for column in COLUMNS})
+    model = HarnessClassifier(["site", "unit"], random_state=0, verbose=False, n_draws=5).fit(
+        X[:900], y[:900]
+    )
+    page = Page(write_report(model, X[900:], y[900:], tmp_path / "report.html", patient=0, n_bootstrap=0))
+    assert "内科病房" in page.drawn
+    assert f"{long}age, by group" in page.texts
+
+
 def test_a_model_of_noise_on_rows_of_one_class_still_has_a_report(tmp_path):
     X, y = cohort(100)
     model = HarnessClassifier(random_state=0, verbose=False, n_draws=0).fit(
