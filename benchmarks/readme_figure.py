@@ -1,0 +1,42 @@
+"""Draw the README's figure from the diabetes130 cohort: `python -m benchmarks.readme_figure`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from gp_harness import HarnessClassifier, explain, plots
+from gp_harness.datasets import load_diabetes130
+
+TARGET = Path(__file__).parent.parent / "docs" / "figures" / "explanations.png"
+SHOWN_RISK = 0.25
+
+
+def draw(model: HarnessClassifier, X: pd.DataFrame) -> Figure:
+    """One variable's effect in each chapter of diagnoses, beside a high-risk stay's waterfall."""
+    figure = Figure(figsize=(11.5, 4.4), dpi=130, layout="constrained")
+    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=[1, 1.15], wspace=0.04, squeeze=False))
+
+    effect = explain.main_effect(model, X, "time_in_hospital", by_group=True, bands=False)
+    ax = plots.main_effect(effect[effect["level"] != "dx_group"], ax=left.subplots())
+    ax.set_xlabel("Days in hospital")
+    left.suptitle("Length of stay and readmission, by diagnosis", weight="bold")
+
+    row = int(np.abs(model.predict_proba(X)[:, 1] - SHOWN_RISK).argmin())
+    plots.waterfall(explain.breakdown(model, X.iloc[[row]], shapley=True), top=9, ax=right.subplots())
+    right.suptitle("One patient's risk, split exactly by variable", weight="bold")
+    return figure
+
+
+def main() -> None:
+    cohort = load_diabetes130()
+    train = cohort.part("train")
+    model = HarnessClassifier(cohort.group_columns, random_state=0)
+    model.fit(train.X, train.y, subjects=train.subjects)
+    TARGET.parent.mkdir(exist_ok=True)
+    draw(model, cohort.part("test").X).savefig(TARGET)
+
+
+if __name__ == "__main__":
+    main()
