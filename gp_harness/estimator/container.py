@@ -43,10 +43,8 @@ def destination(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def pack(target: Path, description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Write the file beside `target`, and move it into place once it is whole."""
-    text = json.dumps(description, allow_nan=False)
-    data = safetensors.numpy.save({**arrays, _CHECKSUM: _checksum(text, arrays)}, {ENTRY: text})
+def replace_file(target: Path, data: bytes) -> None:
+    """Write `data` beside `target`, and move it into place once it is whole."""
     scratch = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with scratch.open("xb") as file:
@@ -60,6 +58,14 @@ def pack(target: Path, description: Mapping[str, Any], arrays: Mapping[str, np.n
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def pack(target: Path, description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write a description, which must be strict JSON data, and arrays."""
+    text = json.dumps(description, allow_nan=False)
+    replace_file(
+        target, safetensors.numpy.save({**arrays, _CHECKSUM: _checksum(text, arrays)}, {ENTRY: text})
+    )
 
 
 def unpack(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
