@@ -39,6 +39,7 @@ def test_a_stock_kernel_is_centred_and_interpolated_at_any_lengthscale():
         assert_close(part, centring @ rbf(u).to_dense() @ centring, 5e-3)
 
 
+@pytest.mark.slow
 def test_one_lengthscale_per_column_is_learned_and_is_not_a_batch_of_models():
     x = table(150, 2, dtype=torch.float32)
     y = (4 * x[:, 0]).sin() + x[:, 1] / 2

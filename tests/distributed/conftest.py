@@ -1,5 +1,7 @@
 """One cluster of worker processes for these tests, and a small cohort fitted on it."""
 
+from pathlib import Path
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -7,6 +9,14 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gp_harness import HarnessClassifier
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that needs worker processes is slow, since starting them takes a while."""
+    for item in items:
+        if item.path.parent == Path(__file__).parent and {"cluster", "start_cluster"} & {*item.fixturenames}:
+            item.add_marker(pytest.mark.slow)
 
 
 def _start_cluster(n_workers=2, threads=1):

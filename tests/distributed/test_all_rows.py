@@ -59,7 +59,6 @@ def test_with_the_samples_hyperparameters_all_rows_give_the_local_fit(
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("prediction", ["full", "divide"])
 def test_losing_a_worker_in_mid_fit_changes_nothing(
     client, fit, awkward, cohort, few_steps, small_blocks, monkeypatch, prediction
@@ -83,7 +82,6 @@ def test_losing_a_worker_in_mid_fit_changes_nothing(
     assert len(killed) == 1 and killed[0] not in client.run(os.getpid).values()
 
 
-@pytest.mark.slow
 def test_parquet_with_text_labels_and_no_groups(client, cohort, tmp_path):
     frame = cohort.assign(y=np.where(cohort["y"], "yes", "no"))
     dd.from_pandas(frame, npartitions=10).to_parquet(tmp_path, write_index=False)
@@ -97,7 +95,6 @@ def test_parquet_with_text_labels_and_no_groups(client, cohort, tmp_path):
     np.testing.assert_array_equal(model.predict(table).compute(), model.predict(frame))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numpy", "pandas", "known chunks", "unknown chunks"])
 def test_labels_may_be_arrays(client, awkward, cohort, local, kind):
     y = {
@@ -112,7 +109,6 @@ def test_labels_may_be_arrays(client, awkward, cohort, local, kind):
     )
 
 
-@pytest.mark.slow
 def test_workers_with_several_threads_keep_torch_to_one(
     start_cluster, fit, awkward, cohort, local, few_steps, monkeypatch
 ):
@@ -149,7 +145,6 @@ def test_rows_too_many_for_the_workers_are_refused(client, fit, awkward, monkeyp
         fit(awkward)
 
 
-@pytest.mark.slow
 def test_a_joined_and_filtered_table_of_many_dtypes(client, fit, cohort):
     frame = cohort.assign(
         day=pd.Timestamp("2020-01-01") + pd.to_timedelta(cohort.index % 700, unit="D"),

@@ -65,7 +65,6 @@ def test_the_model_outlives_its_client(cluster, fit, awkward, cohort, local, tmp
     assert np.mean(std**2) == pytest.approx(np.mean(expected**2), rel=0.35)
 
 
-@pytest.mark.slow
 def test_many_draws_give_the_exact_posterior_variance(client, fit, awkward, cohort):
     persisted = awkward.repartition(npartitions=2).persist()
     std = fit(persisted, n_draws=64).decision_function(cohort[::10], return_std=True)[1]
@@ -87,7 +86,6 @@ def test_each_shard_draws_its_own_noise(client, local):
     assert torch.equal(noise, twins.noise(200, seed=0))
 
 
-@pytest.mark.slow
 def test_draws_refuse_data_that_has_changed_or_gone(client, fit, cohort, tmp_path):
     file = tmp_path / "rows.csv"
     cohort.to_csv(file, index=False)

@@ -99,7 +99,6 @@ def test_identifiers_are_not_counted_and_categoricals_keep_their_kind(client, pa
     assert dose.missing == pytest.approx(1 / 3)
 
 
-@pytest.mark.slow
 def test_counts_are_bounded(client, partitioned):
     n = 120_000
     text = np.where(np.arange(n) % 4, "common", np.char.add("w", np.arange(n).astype(str)))
@@ -112,7 +111,6 @@ def test_counts_are_bounded(client, partitioned):
         census.infer_schema(cluster, parts, sample.X, "visit", None)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n", [4000, 30_000], ids=["counted", "too many to count"])
 def test_an_unreadable_value_beyond_the_sample_is_named(
     client, fit, make_cohort, partitioned, small_sample, n

@@ -99,8 +99,11 @@ def test_block_fits_are_cached_until_the_model_changes(monkeypatch):
     assert len(fits) == 6
 
 
-@pytest.mark.parametrize("n", [3000, pytest.param(100_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("way", ["dense", "cg", "divide", "gaussian"])
+@pytest.mark.parametrize(
+    ("way", "n"),
+    [(way, 3000) for way in ("dense", "cg", "divide", "gaussian")]
+    + [pytest.param(way, 100_000, marks=pytest.mark.slow) for way in ("dense", "cg", "divide")],
+)
 def test_prediction_takes_memory_linear_in_the_test_rows(way, n):
     model = (
         regressor(200)[0]

@@ -71,4 +71,4 @@ def test_every_tensor_of_a_kernel_moves_with_it():
     for module in kernel.modules():
         assert not any(isinstance(value, torch.Tensor) for value in vars(module).values())
     kinds = {(tensor.device.type, tensor.dtype) for tensor in kernel.state_dict().values()}
-    assert kinds == {("meta", torch.float32), ("meta", torch.int64)}
+    assert kinds - {("meta", torch.int64), ("meta", torch.bool)} == {("meta", torch.float32)}

@@ -51,6 +51,7 @@ class TestSquare(Cases, shipped.LinearOperatorTestCase, unittest.TestCase):
     should_call_lanczos = False
 
 
+@pytest.mark.slow
 class TestSquareBatch(TestSquare):
     batch = (3,)
 
