@@ -32,7 +32,7 @@ __all__ = ["main", "rewrite", "tables"]
 
 ROWS = 2_000_000
 LARGE_ROWS, LARGE_WORKERS = 50_000_000, 32
-COLUMNS = 30
+COLUMNS = 20
 FILE_ROWS = 100_000
 TEST_ROWS = 50_000
 CASES = [("full", 2), ("full", 1), ("divide", 2), ("divide", 1)]
