@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._state import adopt_shapes
 from .functions import Basis, KernelBasis
-from .statistics import Role, column_statistics, warp
+from .statistics import Role, column_statistics, join_steps, warp
 
 _CHUNK_VALUES = 2**20  # function values computed at once, to stay in cache
 _LEVELS_PER_FUNCTION = 3  # in interactions, a category keeps this many levels for each smooth function
@@ -27,6 +27,7 @@ class ColumnBases(gpytorch.Module):
 
     knots: Tensor  # p x K quantiles
     positions: Tensor  # p x K, their images in [-1, 1]
+    stepped: Tensor  # p; the knots are all of a column's values, and its functions are straight between them
     centre: Tensor  # p x B
     mixing: Tensor  # p x B x B
     role: Tensor  # this and the rest: F, the fields of `statistics.Function`
@@ -122,7 +123,11 @@ class ColumnBases(gpytorch.Module):
         known = ~values.isnan()
         u = warp(values.nan_to_num(), self.knots[columns], self.positions[columns])
         mixing = self.basis._roots(len(self.knots), x) if isinstance(self.basis, KernelBasis) else self.mixing
-        centred = self.basis(u).mT - self.centre[columns, :, None]  # c x B x n
+        raw, stepped = self.basis(u), self.stepped[columns].nonzero()[:, 0]
+        if len(stepped):  # curves through a few points can swing wildly between them
+            positions = self.positions[columns[stepped]]
+            raw = raw.index_copy(0, stepped, join_steps(u[stepped], positions, self.basis(positions)))
+        centred = raw.mT - self.centre[columns, :, None]  # c x B x n
         mixed = (mixing[columns].mT @ centred) * known[:, None].to(x.dtype)
         return mixed.flatten(0, 1).index_select(0, place * mixed.shape[1] + self.rank[functions]).T
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from .functions import Basis, KernelBasis
 
@@ -13,7 +14,8 @@ _TAIL = 0.005  # values are clipped to this quantile and its mirror
 _NUM_KNOTS = 33
 _MAX_ROWS = 2**22  # function values held at once, per function
 _LEAST_RESIDUAL = 1e-3  # a function this close to the span of the smoother ones is dropped
-_LARGEST_VALUE = 4.0  # a function that peaks on a few rows is scaled down to this
+_LARGEST_VALUE = 4.0  # a function that peaks on a few rows, or between rows, is scaled down to this
+_GRID_POINTS = 257  # where peaks between rows are looked for
 
 
 class Role(IntEnum):
@@ -45,22 +47,40 @@ def warp(values: Tensor, knots: Tensor, positions: Tensor) -> Tensor:
     return torch.addcmul(positions.gather(1, piece), values - knots.gather(1, piece), slope.gather(1, piece))
 
 
-def _knots(ordered: Tensor) -> tuple[Tensor, Tensor]:
-    """Quantiles of sorted values, and their images in [-1, 1]: half rank, half clipped value."""
+def join_steps(u: Tensor, positions: Tensor, values: Tensor) -> Tensor:
+    """At `u` (`c x n`), the straight lines through `values` (`c x K x B`) at `positions` (`c x K`)."""
+    piece = torch.searchsorted(positions[:, 1:-1].contiguous(), u.detach())
+    width = positions.diff(dim=-1)
+    share = (u - positions.gather(1, piece)) / torch.where(width > 0, width, 1).gather(1, piece)
+    rows = piece + positions.shape[1] * torch.arange(len(u), device=u.device)[:, None]
+    return torch.lerp(*(embedding(rows + end, values.flatten(0, 1)) for end in (0, 1)), share[..., None])
+
+
+def _knots(ordered: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """Quantiles of sorted values, and their images in [-1, 1]: half rank, half clipped value.
+
+    The last result says whether the column is stepped: a few values repeat, and each is made a knot.
+    """
     n = len(ordered)
     levels = torch.linspace(_TAIL, 1 - _TAIL, _NUM_KNOTS, dtype=ordered.dtype, device=ordered.device)
     knots = ordered[(levels * (n - 1)).round().long()].unique()
     if len(knots) == 1:  # nearly constant: the tails are all there is
         ends = ordered[ordered != knots]
         knots = torch.cat([knots, ends.median()[None], ends[:1], ends[-1:]]).unique()
+    steps = ordered.clamp(knots[0], knots[-1]).unique_consecutive()
+    stepped = len(steps) <= min(_NUM_KNOTS, n // 2)
+    knots = steps if stepped else knots
     rank = (torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)).to(knots)
     positions = (rank - rank[0]) / (rank[-1] - rank[0]) + (knots - knots[0]) / (knots[-1] - knots[0]) - 1
     padded = torch.arange(_NUM_KNOTS, device=knots.device).clamp_max(len(knots) - 1)
-    return knots[padded], positions[padded]
+    return knots[padded], positions[padded], stepped
 
 
-def _orthonormalise(centred: Tensor) -> Tensor:
-    """Gram-Schmidt on the columns of `centred` (`n x B`), as a `B x B` map; dropped functions give zeros."""
+def _orthonormalise(centred: Tensor, between: Tensor) -> Tensor:
+    """Gram-Schmidt on the columns of `centred` (`n x B`), as a `B x B` map; dropped functions give zeros.
+
+    `between` (`m x B`) holds the values that new rows could have.
+    """
     gram = centred.T @ centred / len(centred)
     mixing = torch.zeros_like(gram)
     for b, unit in enumerate(torch.eye(len(gram), dtype=gram.dtype, device=gram.device)):
@@ -68,7 +88,8 @@ def _orthonormalise(centred: Tensor) -> Tensor:
         variance = residual @ gram @ residual
         if variance > _LEAST_RESIDUAL * gram[b, b] + 1e-12:
             mixing[:, b] = residual / variance.sqrt()
-    return mixing / ((centred @ mixing).abs().amax(0) / _LARGEST_VALUE).clamp_min(1)
+    peak = (torch.cat([centred, between]) @ mixing).abs().amax(0)
+    return mixing / (peak / _LARGEST_VALUE).clamp_min(1)
 
 
 def _levels(column: int, values: Tensor) -> list[Function]:
@@ -91,6 +112,8 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
     p, size = x.shape[1], basis(x.new_zeros(1)).shape[-1]
     knots = x.new_zeros(p, _NUM_KNOTS, dtype=torch.float64)
     positions, centre, mixing = knots.clone(), knots.new_zeros(p, size), knots.new_zeros(p, size, size)
+    stepped = knots.new_zeros(p, dtype=torch.bool)
+    grid = basis(torch.linspace(-1, 1, _GRID_POINTS, dtype=x.dtype, device=x.device)).double()
     functions: list[Function] = []
     for j in range(p):
         missing = x[:, j].isnan()
@@ -111,7 +134,7 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
             )
             continue
         ordered = values.sort().values[:: 1 + len(values) // _MAX_ROWS].contiguous()
-        knots[j], positions[j] = _knots(ordered)
+        knots[j], positions[j], has_steps = _knots(ordered)
         raw = basis(warp(ordered[None], knots[j, None], positions[j, None])[0].to(x.dtype)).double()
         if raw.shape != (len(ordered), size) or not raw.isfinite().all():
             raise ValueError(
@@ -121,9 +144,16 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
         if isinstance(basis, KernelBasis):
             functions += [Function(Role.SMOOTH, j, b) for b in range(size)]
         else:
-            mixing[j] = _orthonormalise(raw - centre[j])
+            stepped[j] = has_steps
+            mixing[j] = _orthonormalise(raw - centre[j], grid[: 0 if has_steps else None] - centre[j])
             functions += [Function(Role.SMOOTH, j, b) for b in mixing[j].any(0).nonzero()[:, 0].tolist()]
     table = knots.new_tensor(sorted(functions)).reshape(-1, len(Function._fields))
     fields = {name: table[:, i].clone() for i, name in enumerate(Function._fields)}
     fields |= {name: fields[name].long() for name in ("role", "column", "rank")}
-    return {"knots": knots, "positions": positions, "centre": centre, "mixing": mixing, **fields}
+    return fields | {
+        "knots": knots,
+        "positions": positions,
+        "stepped": stepped,
+        "centre": centre,
+        "mixing": mixing,
+    }

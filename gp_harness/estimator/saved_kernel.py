@@ -14,7 +14,7 @@ from torch import Tensor
 from ..bases import CosineBasis
 from ..kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel
 
-_OF_COLUMNS = ("knots", "positions", "centre", "mixing")
+_OF_COLUMNS = ("knots", "positions", "stepped", "centre", "mixing")
 _OF_FUNCTIONS = ("role", "column", "rank", "level", "share", "scale", "profile")
 _GATES = ("kappa", "tau")
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -53,6 +54,8 @@ AWKWARD = {
     "nearly constant": lambda v: torch.cat([v[:2], v[2:] * 0]),
     "three values": lambda v: v.round().clamp(-1, 1),
     "mostly zero": lambda v: (v - 1.5).relu(),
+    "decades": lambda v: (70 + 15 * v).clamp(0, 90).round(decimals=-1),
+    "two clusters": lambda v: v + 60 * (v > 0.5),
     "large offset": lambda v: v + 1e6,
     "tiny": lambda v: v * 1e-20,
     "heavy tail": lambda v: (8 * v).exp(),
@@ -65,8 +68,29 @@ def test_awkward_columns_give_bounded_centred_values_and_finite_gradients(kind, 
     x = torch.stack([AWKWARD[kind](torch.randn(1000, dtype=dtype)), torch.randn(1000, dtype=dtype)], dim=1)
     phi = values(ColumnBases(x, (), CosineBasis()), x.requires_grad_())
     assert phi.abs().max() < 4.01
+    ordered = x.detach().sort(0).values
+    between = torch.cat([torch.lerp(ordered[:-1], ordered[1:], share) for share in (0.2, 0.5, 0.8)])
+    assert values(ColumnBases(x.detach(), (), CosineBasis()), between).abs().max() < 4.05
     assert phi.mean(0).abs().max() < 1e-4
     assert torch.autograd.grad(phi.square().sum(), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_between_the_steps_of_a_coarse_column_functions_are_straight(seed):
+    rng = np.random.default_rng(seed)
+    steps = np.sort(rng.choice(100, 10, replace=False))
+    x = torch.tensor(
+        np.column_stack([rng.normal(size=3000), rng.choice(steps, 3000, p=np.arange(1, 11) / 55)])
+    )
+    bases, grid = ColumnBases(x, (), CosineBasis(10)), np.linspace(-5, 105, 300)
+    at_steps, found = (
+        values(bases, torch.tensor(points).double()[:, None].expand(-1, 2))[:, bases.column == 1]
+        for points in (steps, grid)
+    )
+    assert at_steps.shape[1] > 5
+    assert_close(
+        found, torch.tensor(np.column_stack([np.interp(grid, steps, f) for f in at_steps.T.numpy()]))
+    )
 
 
 def test_reference_bases_match_those_made_column_by_column():

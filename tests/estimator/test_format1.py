@@ -71,11 +71,15 @@ def basis_function(arrays, f, x):
     levels = arrays["basis.level"][(arrays["basis.role"] == 2) & (arrays["basis.column"] == j)]
     known = np.isin(value, levels) if len(levels) else ~np.isnan(value)
     if role == 0:  # smooth
-        u, centre = np.interp(value, knots, arrays["basis.positions"][j]), arrays["basis.centre"][j]
+        positions, centre, stepped = (
+            arrays[f"basis.{name}"][j] for name in ("positions", "centre", "stepped")
+        )
+        u = positions if stepped else np.interp(value, knots, positions)
         raw = np.column_stack(
             [u, u**2, *(np.cos(k * np.pi * (u + 1) / 2) for k in range(3, len(centre) + 1))]
         )
-        return np.where(known, (raw - centre) @ arrays["basis.mixing"][j][:, rank], 0)
+        mixed = (raw - centre) @ arrays["basis.mixing"][j][:, rank]
+        return np.where(known, np.interp(value, knots, mixed) if stepped else mixed, 0)
     if role == 3:  # is missing
         return np.where(known | np.isnan(value), np.isnan(value) - share, 0)
     indicator = (
@@ -89,6 +93,9 @@ def test_the_documented_layout_gives_the_logit_with_numpy_alone(table):
     x = load(FOLDER / "order2.safetensors").encode(table).numpy()
     functions, paths = arrays["terms.functions"], arrays["groups.paths"]
     assert set(arrays["basis.role"][functions[arrays["terms.paired"]]]) == {0, 1, 2, 3}
+    assert set(
+        arrays["basis.stepped"][arrays["basis.column"][functions[arrays["basis.role"][functions] == 0]]]
+    ) == {True, False}
     mains, column = [basis_function(arrays, f, x) for f in functions], arrays["basis.column"][functions]
     pairs = [
         mains[a] * mains[b] for a, b in combinations(arrays["terms.paired"], 2) if column[a] != column[b]
