@@ -1,7 +1,6 @@
 """`write_report`: checking its arguments, and writing the file."""
 
 import os
-import secrets
 import warnings
 from collections.abc import Mapping
 from numbers import Integral
@@ -9,33 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ..estimator import HarnessClassifier
+from ..estimator.container import destination, replace_file
 from ..explain._view import check_count, read
 from ._cohort import score_cohort
 
 __all__ = ["write_report"]
-
-
-def _target(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"path is the folder {str(target)!r}. Name a file, such as 'report.html'.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"path is in {str(target.parent)!r}, which is no folder. Create it first.")
-    return target
-
-
-def _replace(target: Path, text: str) -> None:
-    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with scratch.open("x", encoding="utf-8", errors="replace", newline="\n") as file:
-            if target.exists():
-                scratch.chmod(target.stat().st_mode)
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write_report(
@@ -82,7 +59,7 @@ def write_report(
             f"model must be a fitted HarnessClassifier, got {type(model).__name__}. For a GPyTorch model, "
             "use gp_harness.explain and gp_harness.plots."
         )
-    target, view = _target(path), read(model, X)
+    target, view = destination(path), read(model, X)
     check_count("min_group_size", min_group_size, 0)
     n = len(view.split.x)
     if patient is not None and (
@@ -100,5 +77,5 @@ def write_report(
         outcome = (
             f"the outcome \N{LEFT DOUBLE QUOTATION MARK}{model.classes_[1]}\N{RIGHT DOUBLE QUOTATION MARK}"
         )
-    _replace(target, page(view, cohort, str(title), str(outcome), patient))
+    replace_file(target, page(view, cohort, str(title), str(outcome), patient).encode(errors="replace"))
     return target

@@ -139,8 +139,8 @@ def test_a_model_of_noise_on_rows_of_one_class_still_has_a_report(tmp_path):
     ("options", "error", "message"),
     [
         ({"model": "model"}, TypeError, "model must be a fitted HarnessClassifier"),
-        ({"path": "."}, IsADirectoryError, "Name a file"),
-        ({"path": "absent/report.html"}, FileNotFoundError, "Create it first"),
+        ({"path": "."}, IsADirectoryError, "must name a file"),
+        ({"path": "absent/report.html"}, FileNotFoundError, "create the folder"),
         ({"patient": 50}, ValueError, "patient must be a row's position"),
         ({"peers": [0.5] * 50}, ValueError, "peers must map names"),
         ({"peers": {"lasso": [0.5]}}, ValueError, r"peers\['lasso'\] must hold one value"),
