@@ -53,7 +53,8 @@ def join_steps(u: Tensor, positions: Tensor, values: Tensor) -> Tensor:
     width = positions.diff(dim=-1)
     share = (u - positions.gather(1, piece)) / torch.where(width > 0, width, 1).gather(1, piece)
     rows = piece + positions.shape[1] * torch.arange(len(u), device=u.device)[:, None]
-    return torch.lerp(*(embedding(rows + end, values.flatten(0, 1)) for end in (0, 1)), share[..., None])
+    low, high = (embedding(rows + end, values.flatten(0, 1)) for end in (0, 1))
+    return torch.lerp(low, high, share[..., None])
 
 
 def _knots(ordered: Tensor) -> tuple[Tensor, Tensor, bool]:
