@@ -17,7 +17,7 @@ from .observations import Observations
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-14}  # nats
 _FORCING = 0.03  # a Newton step is solved until this share of its square residual is left
 _STALE_DECREASE = 200.0  # nats; after a larger step the preconditioner is made anew
-_DRAW_TOLERANCE = 1e-3  # a draw's square residual, for each of the model's degrees of freedom
+_DRAW_TOLERANCE = 1e-2  # a draw's square residual, for each of the model's degrees of freedom
 _DRAW_VALUES = 2**21  # table entries solved for at once
 
 
