@@ -53,7 +53,7 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         model_: The fitted `LaplaceGP`. It is None without the training rows: after a Dask fit, or after
             `load` at order 1 or 2.
 
-    Example:
+    Examples:
         >>> from gp_harness.datasets import simulate
         >>> data = simulate(4, 1000, n_columns=20)
         >>> model = HarnessClassifier("group", random_state=0, verbose=False).fit(data.X, data.y)

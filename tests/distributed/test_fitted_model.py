@@ -1,6 +1,7 @@
 """What a model fitted on Dask can do afterwards, and lazy predictions from any model."""
 
 import pickle
+import time
 
 import cloudpickle
 import dask.array as da
@@ -25,7 +26,8 @@ def test_lazy_predictions_match_eager_ones(client, local, awkward, cohort):
     eager += local.decision_function(cohort, return_std=True)
     assert all(isinstance(array, da.Array) and array.npartitions == awkward.npartitions for array in lazy)
     for got, expected in zip(da.compute(*lazy), eager, strict=True):
-        np.testing.assert_allclose(got, expected, atol=1e-10, strict=True)
+        assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
+        np.testing.assert_allclose(got, expected, atol=1e-10)
 
 
 def test_lazy_predictions_read_nothing_and_ship_no_rows(local, cohort):
@@ -44,6 +46,9 @@ def test_lazy_predictions_read_nothing_and_ship_no_rows(local, cohort):
 def test_the_model_outlives_its_client(cluster, fit, awkward, cohort, local, tmp_path):
     with Client(cluster) as client:
         model = fit(awkward)
+        deadline = time.monotonic() + 30  # futures are released on the client's own thread
+        while client.futures and time.monotonic() < deadline:
+            time.sleep(0.05)
         assert not client.futures
     logit = model.decision_function(cohort)
     with pytest.raises(ValueError, match="no Client is running"):

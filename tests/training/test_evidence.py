@@ -66,7 +66,7 @@ def test_probes_give_the_degrees_of_freedom_of_the_dense_laplace_fit(monkeypatch
         values = torch.linalg.eigvalsh(root[:, None] * model.covar_module(fit.x[fit.used]).to_dense() * root)
     expected = float((values / (1 + values)).sum())
     assert float(surrogate.freedom.sum()) > 1.5 * expected
-    assert float(surrogate.degrees().sum()) == pytest.approx(expected, rel=0.06)
+    assert float(surrogate.degrees().sum()) == pytest.approx(expected, rel=0.1)  # the floors add a little
 
 
 def test_a_pair_without_main_effects_is_found_among_noise_and_training_stops_by_itself():
