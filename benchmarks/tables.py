@@ -24,16 +24,17 @@ _VARIANTS = ["harness", "harness-divide", "harness-no-tau", "harness-skim-fa"]
 
 def make_tables(runs: pd.DataFrame) -> dict[str, str]:
     """Return each table by the name of its block. ``runs`` has a row per cached record."""
+    # The variants differ by less than seeds do, so the default stands beside them on their seeds alone.
+    varied = runs["method"].isin(_VARIANTS[1:]).groupby([runs["case"], runs["seed"]]).transform("any")
     tables = {
         "simulations": _scores(runs, "auroc", SIMULATIONS, _RIVALS),
         "cohorts": _scores(runs, "auroc", COHORTS, _RIVALS),
         "stress": _scores(runs, "auroc", STRESS, _RIVALS),
-        "ablations": _scores(runs, "auroc", SIMULATIONS | COHORTS, _VARIANTS),
+        "ablations": _scores(runs[varied], "auroc", SIMULATIONS | COHORTS, _VARIANTS),
         "prauc": _scores(runs, "prauc", CASES, _RIVALS),
         "log-loss": _scores(runs, "log_loss", CASES, _RIVALS),
         "calibration": _scores(runs, "calibration_slope", CASES, [*_RIVALS, "harness-divide"], digits=2),
         "time": _costs(runs, "cpu_seconds", digits=1),
-        "wall-time": _costs(runs, "wall_seconds", digits=1),
         "memory": _costs(runs, "peak_mb", digits=0),
         "selection": _selection(runs),
     }
