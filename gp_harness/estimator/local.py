@@ -50,9 +50,8 @@ def fit_local(
 
     x = tensor(schema.encode(X, warn=False))
     codes = None if subject is None else torch.from_numpy(subject[kept])
-    with device:  # GPyTorch makes constraints and priors on the default device
-        kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
-        model = HarnessGP(x, tensor(labels[kept]), kernel, tensor(weight[kept]))
+    kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
+    model = HarnessGP(x, tensor(labels[kept]), kernel, tensor(weight[kept]))
     history = train(model, codes, settings)
     prepare_prediction(model, codes, settings)
     prediction = "full" if model.division is None else "divide"

@@ -11,14 +11,14 @@ from .newton import damped_newton
 from .observations import Observations
 
 _TOLERANCE = 1e-15  # nats
-_MATRICES_HELD = 6
+MATRICES_HELD = 6
 _BERNOULLI_MARGIN = 100  # negative eigenvalues of K are kept this many times smaller than 1 / W
 
 
 def require_dense_memory(shape: torch.Size, device: torch.device) -> None:
     """Refuse a dense solve whose matrices, of this shape, cannot fit."""
     require_memory(
-        _MATRICES_HELD * 8 * shape.numel(),
+        MATRICES_HELD * 8 * shape.numel(),
         device,
         f"A dense fit on {shape[-1]:,} rows",
         'Train with a smaller batch_size, and predict with DivideAndRecombineStrategy (prediction="divide").',

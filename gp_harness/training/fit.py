@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
+from ..inference.dense import MATRICES_HELD
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
 from .evidence import MAX_ROUNDS, train_by_evidence
@@ -19,7 +20,6 @@ from .rounds import round_bytes
 PREDICTIONS = ("auto", "full", "divide")
 MAX_ORDER = 5
 _DENSE_ROWS = 5000  # above order two, "auto" fits all rows at once up to here
-_SOLVER_MATRICES = 5
 _LARGE_BLOCK_SIZE = 50_000  # when memory alone forces division, blocks are as large as is comfortable
 
 
@@ -61,7 +61,7 @@ def _require_memory(model: HarnessGP, subjects: Tensor | None, settings: Setting
     if settings.order > 2:  # every block keeps its factor, and one at a time is being solved
         rows = _dense_rows(n, settings)
         require_memory(
-            8 * rows * (n + _SOLVER_MATRICES * rows),
+            8 * rows * (n + (MATRICES_HELD - 1) * rows),
             x.device,
             f"Order {settings.order} on {n:,} rows",
             'Use order=2, or prediction="divide".' if rows == n else "Use order=2, or fewer rows.",

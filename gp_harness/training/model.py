@@ -48,9 +48,10 @@ class HarnessGP(LaplaceGP):
         self, x: Tensor, y: Tensor, kernel: HarnessKernel, sample_weight: Tensor | None = None
     ) -> None:
         weight = torch.ones_like(y) if sample_weight is None else sample_weight
-        super().__init__(x, y, LaplaceBernoulliLikelihood(), sample_weight=weight)
-        self.covar_module = kernel
-        self.mean_module = gpytorch.means.ConstantMean().to(x).requires_grad_(False)
+        with x.device:  # GPyTorch makes its own tensors on the default device
+            super().__init__(x, y, LaplaceBernoulliLikelihood(), sample_weight=weight)
+            self.covar_module = kernel
+            self.mean_module = gpytorch.means.ConstantMean().to(x).requires_grad_(False)
         self.mean_module.constant = torch.logit((weight * y).sum() / weight.sum(), eps=1e-6)
 
     @property
