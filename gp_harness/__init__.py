@@ -7,13 +7,18 @@ from .inference import (
     CoefficientTables,
     ConvergenceWarning,
     DivideAndRecombineStrategy,
-    LaplaceBernoulliLikelihood,
     LaplaceGP,
     LaplaceMarginalLogLikelihood,
     LeaveMOutCV,
     coefficient_tables,
 )
 from .kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel, SparsitySchedule
+from .likelihoods import (
+    LaplaceBernoulliLikelihood,
+    LaplaceNegativeBinomialLikelihood,
+    LaplacePoissonLikelihood,
+    LogConcaveLikelihood,
+)
 from .operators import HarnessOperator
 from .report import write_report
 
@@ -34,7 +39,10 @@ __all__ = [
     "LaplaceBernoulliLikelihood",
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
+    "LaplaceNegativeBinomialLikelihood",
+    "LaplacePoissonLikelihood",
     "LeaveMOutCV",
+    "LogConcaveLikelihood",
     "SparsitySchedule",
     "UnseenValueWarning",
     "coefficient_tables",

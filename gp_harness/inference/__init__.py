@@ -1,8 +1,8 @@
 """Laplace inference, training objectives and prediction strategies."""
 
+from ..likelihoods import LaplaceBernoulliLikelihood
 from .coefficients import CoefficientTables, coefficient_tables
 from .divide import DivideAndRecombineStrategy
-from .likelihood import LaplaceBernoulliLikelihood
 from .model import LaplaceGP
 from .newton import ConvergenceWarning
 from .objectives import LaplaceMarginalLogLikelihood, LeaveMOutCV

@@ -12,7 +12,8 @@ from .observations import Observations
 
 _TOLERANCE = 1e-15  # nats
 MATRICES_HELD = 6
-_BERNOULLI_MARGIN = 100  # negative eigenvalues of K are kept this many times smaller than 1 / W
+# Negative eigenvalues of K are kept this many times smaller than 1 / W.
+_SOLVE_MARGIN, _NEWTON_MARGIN = 2, 100
 
 
 def require_dense_memory(shape: torch.Size, device: torch.device) -> None:
@@ -54,7 +55,9 @@ def steadied(covariance: Tensor, rows: Observations) -> Tensor:
     """
     eps = max(torch.finfo(t.dtype).eps for t in (covariance, rows.mean))
     covariance = covariance.double()
-    weight = rows.weight.detach().double() * (2 if rows.likelihood is None else _BERNOULLI_MARGIN / 4)
+    with torch.no_grad():
+        weight = rows.weight.double() * rows.likelihood.largest_curvature(rows.mean, rows.target)
+        weight *= _SOLVE_MARGIN if rows.likelihood.quadratic else _NEWTON_MARGIN
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
     if not eps * (weight * diagonal.detach()).sum(-1).max() > 1:  # a bound on the error's eigenvalues
         return covariance
@@ -84,10 +87,10 @@ class DenseFit:
 
 
 def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps: int) -> DenseFit:
-    if rows.likelihood is None:  # a Gaussian's mode is one solve
-        root = rows.weight.sqrt()
+    if rows.likelihood.quadratic:
+        wanted, root = rows.linearised()
         factor = factorise(covariance, root)
-        return DenseFit(solve(factor, root, rows.target - rows.mean), root, factor)
+        return DenseFit(solve(factor, root, wanted), root, factor)
     latent = root = factor = covariance[0]
 
     def objective(alpha: Tensor) -> float:

@@ -1,6 +1,5 @@
 """Fitting some rows and scoring the others, with the gradient of that score."""
 
-import math
 from typing import Any
 
 import torch
@@ -20,20 +19,29 @@ def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def _gaussian(
+def _exact(
     covariance: LinearOperator, columns: Tensor, fitted: Observations, held: Observations
 ) -> tuple[Tensor, Tensor]:
+    """For a quadratic family: the held-out latent means, and the sum of their log predictive densities."""
     size = columns.shape[-1]
-    root = fitted.weight.double().sqrt()
+    wanted, root = fitted.linearised()
     factor = factorise(steadied(columns[..., :size, :], fitted), root)
     cross = columns[..., size:, :]
-    mean = held.mean + _apply(cross, solve(factor, root, fitted.target - fitted.mean))
+    mean = held.mean + _apply(cross, solve(factor, root, wanted))
     explained = (
         torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * cross.mT, upper=False).square().sum(-2)
     )
     prior = covariance[..., size:, size:].diagonal(dim1=-2, dim2=-1)
-    variance = (prior - explained).clamp_min(0) + 1 / held.weight
-    return mean, -((held.target - mean) ** 2 / variance + (2 * math.pi * variance).log()).mean(-1) / 2
+    variance = (prior - explained).clamp_min(0)
+    return mean, (held.weight * held.likelihood.log_average(mean, variance, held.target)).sum(-1)
+
+
+def _through_rows(fitted: Observations, departure: Tensor, shift: Tensor) -> Tensor:
+    """What carries the score's gradient in the fitted rows' prior means and their family's parameters.
+
+    These move the fit by changing the likelihood's slope, and `shift` is the score's derivative in that.
+    """
+    return (shift.detach() * fitted.derivatives(departure.detach())[0]).sum(-1)
 
 
 class HeldOutSolver:
@@ -48,8 +56,10 @@ class HeldOutSolver:
         """Fit the first `size` rows; return the others' latent means and mean log likelihood."""
         fitted, held = rows[..., :size], rows[..., size:]
         steps, dtype = getattr(model, "max_newton_steps", MAX_NEWTON_STEPS), rows.mean.dtype
+        total = held.weight.sum(-1)
+        total = torch.where(total > 0, total, 1)
         if (
-            rows.likelihood is not None
+            not rows.likelihood.quadratic
             and rows.mean.dim() == 1
             and use_tables(covariance, size, getattr(model, "solver", "auto"))
         ):
@@ -57,30 +67,33 @@ class HeldOutSolver:
         else:
             require_dense_memory(torch.Size((*covariance.shape[:-1], size)), rows.mean.device)
             columns = covariance[..., :, :size].to_dense().double()
-            if rows.likelihood is None:
-                mean, score = _gaussian(covariance, columns, fitted, held)
-                return mean.to(dtype), score.to(dtype)
+            if rows.likelihood.quadratic:
+                mean, score = _exact(covariance, columns, fitted, held)
+                return mean.to(dtype), (score / total).to(dtype)
             departure, surrogate = self._dense(columns, fitted, held, steps, tolerance)
         # The surrogate carries the gradient through the fit, and the loss that in the held-out prior means.
         score = (surrogate - surrogate.detach()) - held.loss(departure)
-        total = held.weight.sum(-1)
-        return (held.mean + departure).to(dtype), (score / torch.where(total > 0, total, 1)).to(dtype)
+        return (held.mean + departure).to(dtype), (score / total).to(dtype)
 
     @staticmethod
     def _dense(
         columns: Tensor, fitted: Observations, held: Observations, steps: int, tolerance: float | None
     ) -> tuple[Tensor, Tensor]:
-        """Differentiate `r K_* a - v (K a + mean)`, for the score's slope r and `(K + W^-1) v = K_*^T r`."""
+        """Differentiate `r K_* a - v K a`, for the score's slope r and `(K + W^-1) v = K_*^T r`."""
         size = columns.shape[-1]
         fit = fit_dense(columns[..., :size, :], fitted, steps, tolerance)
         latent = _apply(columns, fit.alpha)
         departure = latent[..., size:].detach()
         with torch.no_grad():
             slope = held.derivatives(departure)[0]
-            adjoint = solve(fit.factor, fit.root, _apply(columns[..., size:, :].mT, slope))
-        return departure, (slope * latent[..., size:]).sum(-1) - (
-            adjoint * (latent[..., :size] + fitted.mean)
-        ).sum(-1)
+            pull = _apply(columns[..., size:, :].mT, slope)
+            adjoint, curvature = solve(fit.factor, fit.root, pull), fit.root**2
+            # The two agree, but the second loses digits when K is large.
+            shift = torch.where(
+                curvature > 0, adjoint / curvature, pull - _apply(columns[..., :size, :], adjoint)
+            )
+        surrogate = (slope * latent[..., size:]).sum(-1) - (adjoint * latent[..., :size]).sum(-1)
+        return departure, surrogate + _through_rows(fitted, latent[..., :size], shift)
 
     def _iterative(
         self,
@@ -105,14 +118,13 @@ class HeldOutSolver:
             log_gradient = (solver.theta + solver.correction) * (adjoint + correction)
         floor = torch.finfo(variances.dtype).tiny ** 0.5
         surrogate = (log_gradient * variances / variances.detach().clamp_min(floor)).sum()
-        if fitted.mean.requires_grad or operator.left.requires_grad:
-            shift = design.evaluate(solver.totals(adjoint))
-            push = rows.curvature * shift.detach()
-            surrogate = surrogate - push @ fitted.mean
+        if any(t.requires_grad for t in (fitted.mean, operator.left, *fitted.likelihood.parameters())):
+            totals = solver.totals(solver.theta)
+            latent, shift = design.evaluate(totals), design.evaluate(solver.totals(adjoint))
+            surrogate = surrogate + _through_rows(fitted, latent, shift)
             if operator.left.requires_grad:  # a learned basis, or a network before the kernel
-                totals = solver.totals(solver.theta)
                 surrogate = surrogate + slope @ held_design.evaluate(totals)
-                surrogate = surrogate + rows.alpha @ shift - push @ design.evaluate(totals)
+                surrogate = surrogate + rows.alpha @ shift - (rows.curvature * shift.detach()) @ latent
         return departure, surrogate
 
     def _start(self, terms: Terms, variances: Tensor) -> Tensor | None:

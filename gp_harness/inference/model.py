@@ -1,4 +1,4 @@
-"""A Gaussian process classifier under the Laplace approximation."""
+"""A Gaussian process under the Laplace approximation."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, Self
@@ -7,8 +7,9 @@ import gpytorch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .likelihood import LaplaceBernoulliLikelihood, as_labels
+from ..likelihoods import LogConcaveLikelihood
 from .newton import MAX_NEWTON_STEPS
+from .observations import row_shape
 from .prediction import predict
 from .solvers import SOLVERS
 
@@ -25,16 +26,18 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 class LaplaceGP(gpytorch.models.GP):
-    """A binary classifier with any kernel and mean. Subclass it and write `forward`, as with `ExactGP`.
+    """A model of labels, counts or times, with any kernel and mean. Subclass it as you would `ExactGP`.
 
     In training mode a call gives the prior at the training rows, for an objective. In eval mode it gives
-    the latent posterior, and `likelihood(model(x)).probs` are the probabilities.
+    the latent posterior, and `likelihood(model(x))` the outcomes: for labels, read its `probs`.
 
     Args:
         train_x: The inputs, `... x n x d`, or a tuple of such tensors.
-        train_y: The labels, `... x n`: 0/1 or -1/+1.
-        likelihood: A `LaplaceBernoulliLikelihood`.
+        train_y: The targets, `... x n`, as the likelihood describes them.
+        likelihood: A `LogConcaveLikelihood`, such as `LaplaceBernoulliLikelihood`.
         sample_weight: The rows' weights, `n`. A weight of 2 is a repeated row.
+        offset: A known addition to each training row's latent value, `n`, such as a log exposure. It is
+            kept as `train_offset`, and is no part of predictions.
         solver: "dense" factorises an `n x n` matrix. "cg" takes time linear in n, for a HARNESS or ANOVA
             kernel of order 1 or 2; its mean is the same, and its variances come from 256 posterior draws
             (a standard deviation is within about 4%). "auto" predicts densely up to 2,000 rows, and
@@ -46,16 +49,17 @@ class LaplaceGP(gpytorch.models.GP):
         self,
         train_x: Tensor | Sequence[Tensor] | None,
         train_y: Tensor | None,
-        likelihood: LaplaceBernoulliLikelihood,
+        likelihood: LogConcaveLikelihood,
         *,
         sample_weight: Tensor | None = None,
+        offset: Tensor | None = None,
         solver: str = "auto",
         max_newton_steps: int = MAX_NEWTON_STEPS,
     ) -> None:
-        if not isinstance(likelihood, LaplaceBernoulliLikelihood):
+        if not isinstance(likelihood, LogConcaveLikelihood):
             raise TypeError(
-                f"LaplaceGP needs a LaplaceBernoulliLikelihood, got {type(likelihood).__name__}. "
-                "For a Gaussian likelihood use gpytorch.models.ExactGP."
+                "LaplaceGP needs a LaplaceBernoulliLikelihood or another LogConcaveLikelihood, got "
+                f"{type(likelihood).__name__}. For a Gaussian likelihood use gpytorch.models.ExactGP."
             )
         if solver not in SOLVERS:
             raise ValueError(f"solver must be one of {SOLVERS}, got {solver!r}.")
@@ -66,6 +70,7 @@ class LaplaceGP(gpytorch.models.GP):
         self.train_inputs: tuple[Tensor, ...] | None = None
         self.train_targets: Tensor | None = None
         self.sample_weight: Tensor | None = None
+        self.train_offset = offset
         self.division: Any = None
         self.set_train_data(train_x, train_y, strict=False, sample_weight=sample_weight)
 
@@ -76,6 +81,7 @@ class LaplaceGP(gpytorch.models.GP):
         strict: bool = True,
         *,
         sample_weight: Tensor | None = None,
+        offset: Tensor | None = None,
     ) -> None:
         """Replace the training data, keeping the hyperparameters and whatever is not given.
 
@@ -84,6 +90,7 @@ class LaplaceGP(gpytorch.models.GP):
         inputs = self.train_inputs if inputs is None else _as_inputs(inputs)
         targets = self.train_targets if targets is None else targets
         weight = self.sample_weight if sample_weight is None else sample_weight
+        offset = self.train_offset if offset is None else offset
         if strict and self.train_inputs is not None and inputs is not None:
             for old, new in zip((*self.train_inputs, self.train_targets), (*inputs, targets), strict=True):
                 before, after = (t is not None and (list(t.shape), t.dtype, t.device) for t in (old, new))
@@ -91,19 +98,26 @@ class LaplaceGP(gpytorch.models.GP):
                     raise RuntimeError(
                         f"Expected training data like {before}, got {after}. Pass strict=False."
                     )
-        for name, tensor in (("train_y", targets), ("sample_weight", weight)):
+        for name, tensor in (("train_y", targets), ("sample_weight", weight), ("offset", offset)):
             if tensor is not None and not isinstance(tensor, Tensor):
                 raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}. Use torch.as_tensor.")
-            if tensor is not None and inputs is not None and tensor.shape[-1:] != inputs[0].shape[-2:-1]:
+        if targets is not None:
+            self.likelihood.check_targets(targets)
+        for name, tensor in (("train_y", targets), ("sample_weight", weight), ("offset", offset)):
+            if tensor is None or inputs is None:
+                continue
+            shape = row_shape(self.likelihood, tensor) if name == "train_y" else tensor.shape
+            if shape[-1:] != inputs[0].shape[-2:-1]:
                 raise ValueError(
                     f"{name} must have one entry for each of the {inputs[0].shape[-2]} rows, "
                     f"got shape {list(tensor.shape)}."
                 )
-        if targets is not None:
-            as_labels(targets)
+        if offset is not None and not offset.isfinite().all():
+            raise ValueError("offset must be finite. An exposure of zero has no log: drop those rows.")
         if weight is not None and not (weight.isfinite().all() and (weight >= 0).all() and weight.any()):
             raise ValueError("sample_weight must be finite, not negative, and not all zero.")
         self.train_inputs, self.train_targets, self.sample_weight = inputs, targets, weight
+        self.train_offset = offset
         self._clear_cache()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -117,7 +131,12 @@ class LaplaceGP(gpytorch.models.GP):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self.train_inputs = self.train_inputs and tuple(map(fn, self.train_inputs))
-        self.train_targets = None if self.train_targets is None else fn(self.train_targets)
+        if (targets := self.train_targets) is not None:
+            moved = fn(targets)  # records keep their dtype: rounding would tie their times
+            self.train_targets = (
+                targets.to(moved.device) if row_shape(self.likelihood, moved) != moved.shape else moved
+            )
+        self.train_offset = None if self.train_offset is None else fn(self.train_offset)
         self.sample_weight = None if self.sample_weight is None else fn(self.sample_weight)
         self._clear_cache()
         return super()._apply(fn, *args, **kwargs)

@@ -8,6 +8,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from ..likelihoods import LogConcaveLikelihood
 from .dense import factorise, fit_dense, require_dense_memory, solve, steadied
 from .held_out import HeldOutSolver
 from .newton import MAX_NEWTON_STEPS
@@ -38,12 +39,12 @@ def _log_prior(model: Any, batch_shape: torch.Size, params: tuple[Any, ...]) -> 
 class LeaveMOutCV(MarginalLogLikelihood):
     """The mean log likelihood of `m` held-out rows, under the posterior of a mini-batch of the others.
 
-    Each call draws fresh rows, and evaluates the kernel on those alone. A Bernoulli row is scored at the
-    latent mean, and the gradient is the exact implicit one; a Gaussian row is scored by its predictive
-    density. The log priors are added, divided by the number (or total weight) of training rows.
+    Each call draws fresh rows, and evaluates the kernel on those alone. A Gaussian row is scored by its
+    predictive density. Any other is scored at the latent mean, and the gradient is the exact implicit one.
+    The log priors are added, divided by the number (or total weight) of training rows.
 
     Args:
-        likelihood: A `LaplaceBernoulliLikelihood` or a Gaussian likelihood.
+        likelihood: A `LogConcaveLikelihood` or a Gaussian likelihood.
         model: A `LaplaceGP` or an `ExactGP`.
         m: The rows to hold out; by default a fifth of them, up to 2,000.
         batch_size: The most rows to fit on; None for all the others.
@@ -105,15 +106,16 @@ class LeaveMOutCV(MarginalLogLikelihood):
     def held_out_mean(
         self, function_dist: MultivariateNormal, target: Tensor, batch: Tensor, held_out: Tensor
     ) -> Tensor:
-        """The latent means (`... x m`) of the rows `held_out`, given the rows `batch`."""
-        return self._held_out(function_dist, target, batch, held_out)[0]
+        """The latent means (`... x m`) of the rows `held_out`, given the rows `batch`, without offsets."""
+        mean = self._held_out(function_dist, target, batch, held_out)[0]
+        offset = getattr(self.model, "train_offset", None)
+        return mean if offset is None else mean - offset[..., held_out].to(mean)
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
         """The objective (of the batch shape) for the model's output on its training rows."""
         n = function_dist.mean.shape[-1]
         _, score, everything = self._held_out(function_dist, target, *self.draw(n))
-        total = n if everything.likelihood is None else everything.weight.sum(-1)
-        return score + _log_prior(self.model, score.shape, params) / total
+        return score + _log_prior(self.model, score.shape, params) / everything.weight.sum(-1)
 
 
 class LaplaceMarginalLogLikelihood(MarginalLogLikelihood):
@@ -122,13 +124,13 @@ class LaplaceMarginalLogLikelihood(MarginalLogLikelihood):
     It factorises a dense matrix on all rows, so it suits a few thousand at most.
 
     Args:
-        likelihood: A `LaplaceBernoulliLikelihood`.
+        likelihood: A `LogConcaveLikelihood`.
         model: A `LaplaceGP`.
     """
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
         rows = Observations.of(self.likelihood, self.model, function_dist, target)
-        if rows.likelihood is None:
+        if not isinstance(self.likelihood, LogConcaveLikelihood):
             raise TypeError("With a Gaussian likelihood, use gpytorch.mlls.ExactMarginalLogLikelihood.")
         require_dense_memory(function_dist.lazy_covariance_matrix.shape, target.device)
         covariance = steadied(function_dist.lazy_covariance_matrix.to_dense(), rows)

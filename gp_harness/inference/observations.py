@@ -1,4 +1,4 @@
-"""What the solvers need of the training targets, under either likelihood."""
+"""What the solvers need of the training targets, whatever their family."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -9,20 +9,30 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
 from torch import Tensor
 
-from .likelihood import LaplaceBernoulliLikelihood, as_labels
+from ..likelihoods import LogConcaveLikelihood
+from ..likelihoods.gaussian import StockGaussian
+
+
+def row_shape(likelihood: Likelihood, target: Tensor) -> torch.Size:
+    """The shape `... x n` of a user's targets, without the axes of one row's own."""
+    return target.shape[: target.dim() - len(getattr(likelihood, "target_shape", ()))]
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Rows of `... x n` targets with their prior means and weights.
+    """`... x n` rows. Their latent values are `mean + departure`.
 
-    With no `likelihood` the targets are Gaussian, and `weight` is the noise's precision.
+    Attributes:
+        target: As the family's `as_target` gives it.
+        mean: The prior mean, plus any offset.
+        weight: The sample weights.
+        likelihood: The family. Its parameters are read as they change.
     """
 
     target: Tensor
     mean: Tensor
     weight: Tensor
-    likelihood: LaplaceBernoulliLikelihood | None
+    likelihood: LogConcaveLikelihood
 
     @classmethod
     def of(cls, likelihood: Likelihood, model: Any, prior: MultivariateNormal, target: Tensor) -> Self:
@@ -32,48 +42,75 @@ class Observations:
         # A mean module may be float32 beside float64 data, and ZeroMean follows integer codes.
         tensors = (prior.mean, *model.parameters(), *(getattr(model, "train_inputs", None) or ()))
         mean = prior.mean.to(reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32))
-        if target.shape[-1:] != mean.shape[-1:]:
+        if row_shape(likelihood, target)[-1:] != mean.shape[-1:]:
             raise ValueError(
                 f"Expected one target for each of {mean.shape[-1]} rows, got shape {list(target.shape)}."
             )
-        if isinstance(likelihood, LaplaceBernoulliLikelihood):
-            likelihood._check_forward(mean)
-            weight = getattr(model, "sample_weight", None)
-            weight = mean.new_ones(()) if weight is None else weight.to(mean)
-            target, mean, weight = torch.broadcast_tensors(as_labels(target), mean, weight)
-            return cls(target, mean, weight, likelihood)
-        if not isinstance(likelihood, _GaussianLikelihoodBase):
+        if isinstance(likelihood, _GaussianLikelihoodBase):
+            likelihood = StockGaussian(likelihood, model.train_inputs)
+        if not isinstance(likelihood, LogConcaveLikelihood):
             raise TypeError(
-                f"Expected a Gaussian or LaplaceBernoulliLikelihood, got {type(likelihood).__name__}."
+                "Expected a Gaussian likelihood or a LogConcaveLikelihood, such as "
+                f"LaplaceBernoulliLikelihood, got {type(likelihood).__name__}."
             )
-        if not target.isfinite().all():
-            raise ValueError("The targets must be finite. Drop the rows whose target is missing.")
-        noise = likelihood._shaped_noise_covar(mean.shape, *model.train_inputs).diagonal(dim1=-2, dim2=-1)
-        target, mean, weight = torch.broadcast_tensors(target.to(mean), mean, 1 / noise.to(mean))
-        return cls(target, mean, weight, None)
+        target = likelihood.as_target(target, mean)
+        weight, offset = getattr(model, "sample_weight", None), getattr(model, "train_offset", None)
+        weight = mean.new_ones(()) if weight is None else weight.to(mean)
+        mean = mean if offset is None else mean + offset.to(mean)
+        shape = torch.broadcast_shapes(row_shape(likelihood, target), mean.shape, weight.shape)
+        target = target.expand(*shape, *likelihood.target_shape)
+        return cls(target, mean.expand(shape), weight.expand(shape), likelihood)
 
     def __getitem__(self, index: Any) -> Self:
-        return replace(self, target=self.target[index], mean=self.mean[index], weight=self.weight[index])
+        index = index if isinstance(index, tuple) else (index,)
+        target = self.target[(*index, *(slice(None) for _ in self.likelihood.target_shape))]
+        return replace(self, target=target, mean=self.mean[index], weight=self.weight[index])
 
     def fixed(self, dtype: torch.dtype | None = None) -> Self:
-        """The same rows without gradients."""
-        return replace(self, mean=self.mean.detach().to(dtype), weight=self.weight.detach().to(dtype))
+        """The same rows without gradients. The family's own parameters keep theirs."""
+        mean, weight = self.mean.detach().to(dtype), self.weight.detach().to(dtype)
+        target = self.target.detach()
+        if target.is_floating_point():
+            target = target.to(torch.promote_types(target.dtype, mean.dtype))
+        return replace(self, target=target, mean=mean, weight=weight)
 
     def tempered(self, factor: float) -> Self:
         """The same rows with their weights divided by `factor`."""
         return replace(self, weight=self.weight / factor)
 
     def loss(self, departure: Tensor) -> Tensor:
-        """The negative log likelihood (less any constant) of latent values `mean + departure`, in float64."""
-        latent = self.mean + departure
-        if self.likelihood is None:
-            return (self.weight * (self.target - latent) ** 2).sum(-1, dtype=torch.float64) / 2
-        return -(self.weight * self.likelihood.log_density(latent, self.target)).sum(-1, dtype=torch.float64)
+        """The negative log likelihood, in float64."""
+        density = self.likelihood.log_density(self.mean + departure, self.target)
+        return -(self.weight * density).sum(-1, dtype=torch.float64)
 
     def derivatives(self, departure: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood's gradient and the negative of its curvature, W."""
-        latent = self.mean + departure
-        if self.likelihood is None:
-            return self.weight * (self.target - latent), self.weight
-        gradient, curvature = self.likelihood.derivatives(latent, self.target)
+        gradient, curvature = self.likelihood.derivatives(self.mean + departure, self.target)
         return self.weight * gradient, self.weight * curvature
+
+    def expected_curvature(self, departure: Tensor) -> Tensor:
+        """The Fisher information of each row."""
+        return self.weight * self.likelihood.expected_curvature(self.mean + departure, self.target)
+
+    def linearised(self) -> tuple[Tensor, Tensor]:
+        """In float64, the departure that each row asks for alone, and `W^1/2`, for a quadratic family."""
+        gradient, curvature = self.likelihood.derivatives(self.mean.double(), self.target)
+        return gradient / curvature, self.weight.double().sqrt() * curvature.sqrt()
+
+    def mean_shift(self) -> Tensor:
+        """The constant to add to `mean` that fits the rows best."""
+        return self.likelihood.starting_mean(self.target, self.weight, self.mean)
+
+    def latent_scale(self) -> float:
+        """The size of a large departure."""
+        return self.likelihood.latent_scale(self.target, self.weight, self.mean)
+
+    def statistics(self, departure: Tensor) -> Tensor:
+        """The rows' part of what `likelihood.update` takes."""
+        return self.likelihood.statistics(self.mean + departure, self.target, self.weight)
+
+    def profiled(self, departure: Tensor) -> Self:
+        """The same rows, with any profiled parameters of their family at their best for `departure`."""
+        return replace(
+            self, likelihood=self.likelihood.profiled(self.mean + departure, self.target, self.weight)
+        )

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 from torch.nn.functional import logsigmoid
+
+from .base import LogConcaveLikelihood
 
 _STEP = 0.25  # of the trapezoid rule, which converges geometrically for these smooth integrands
 _REACH = 36.0  # the logistic density is negligible beyond this
@@ -38,7 +39,7 @@ def _log_mean_sigmoid(mean: Tensor, variance: Tensor) -> Tensor:
     return offset + torch.where(sd < 3, over_f, over_e).logsumexp(-1).clamp_max(0)
 
 
-class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
+class LaplaceBernoulliLikelihood(LogConcaveLikelihood):
     """`p(y = 1 | f) = 1 / (1 + exp(-f))`, for labels 0/1 or -1/+1.
 
     Use it with `LaplaceGP`, or with a variational model. Called on a latent distribution, it gives a
@@ -57,6 +58,23 @@ class LaplaceBernoulliLikelihood(_OneDimensionalLikelihood):
         """The first derivative of `log_density` in f, and W, the negative of the second."""
         p, q = torch.sigmoid(latent), torch.sigmoid(-latent)
         return torch.where(positive, q, -p), p * q
+
+    def largest_curvature(self, latent: Tensor, target: Tensor) -> Tensor:
+        return torch.full_like(latent, 0.25)
+
+    def check_targets(self, y: Tensor) -> None:
+        as_labels(y)
+
+    def as_target(self, y: Tensor, like: Tensor) -> Tensor:
+        self._check_forward(like)
+        return as_labels(y)
+
+    @torch.no_grad()
+    def starting_mean(self, target: Tensor, weight: Tensor, offset: Tensor) -> Tensor:
+        rate = (weight * target).sum() / weight.sum()
+        if 0 < rate < 1 and offset.min() < offset.max():
+            return super().starting_mean(target, weight, offset)
+        return torch.logit(rate, eps=1e-6) - offset.max()
 
     def _check_forward(self, like: Tensor) -> None:
         """The solvers never call `forward`, so a link changed there alone would be ignored."""
