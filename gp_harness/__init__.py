@@ -15,6 +15,7 @@ from .inference import (
 from .kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel, SparsitySchedule
 from .likelihoods import (
     LaplaceBernoulliLikelihood,
+    LaplaceCoxLikelihood,
     LaplaceNegativeBinomialLikelihood,
     LaplacePoissonLikelihood,
     LogConcaveLikelihood,
@@ -37,6 +38,7 @@ __all__ = [
     "HierarchicalGroupKernel",
     "KernelBasis",
     "LaplaceBernoulliLikelihood",
+    "LaplaceCoxLikelihood",
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
     "LaplaceNegativeBinomialLikelihood",

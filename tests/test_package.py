@@ -16,7 +16,7 @@ PUBLIC_NAMES = {
         Basis CoefficientTables ConvergenceWarning CosineBasis DivideAndRecombineStrategy
         FunctionalAnovaKernel HarnessClassifier HarnessKernel HarnessOperator HierarchicalGroupKernel
         KernelBasis LaplaceBernoulliLikelihood LaplaceGP LaplaceMarginalLogLikelihood LeaveMOutCV
-        LaplaceNegativeBinomialLikelihood LaplacePoissonLikelihood LogConcaveLikelihood
+        LaplaceCoxLikelihood LaplaceNegativeBinomialLikelihood LaplacePoissonLikelihood LogConcaveLikelihood
         SparsitySchedule UnseenValueWarning coefficient_tables load write_report
     """,
     "gp_harness.datasets": "Cohort SimulatedCohort load_diabetes130 load_support2 simulate",

@@ -12,6 +12,7 @@ from .observations import Observations
 
 _TOLERANCE = 1e-15  # nats
 MATRICES_HELD = 6
+_CHUNK_ROWS = 256
 # Negative eigenvalues of K are kept this many times smaller than 1 / W.
 _SOLVE_MARGIN, _NEWTON_MARGIN = 2, 100
 
@@ -71,6 +72,11 @@ def steadied(covariance: Tensor, rows: Observations) -> Tensor:
     return covariance  # not rounding error; `factorise` reports it if it matters
 
 
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """The product with vectors `... x n`."""
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
 def solve(factor: Tensor, root: Tensor, vector: Tensor) -> Tensor:
     """`W^1/2 B^-1 W^1/2 vector`, which is `(K + W^-1)^-1 vector`, for vectors `... x n`."""
     half = torch.linalg.solve_triangular(factor, (root * vector).unsqueeze(-1), upper=False)
@@ -86,6 +92,33 @@ class DenseFit:
     factor: Tensor
 
 
+@torch.no_grad()
+def _newton_matrix(covariance: Tensor, rows: Observations, latent: Tensor) -> Tensor:
+    """`I + K H`, for the Hessian H of a family that profiles, which is not diagonal."""
+    hessian = rows.profiled(latent).hessian(latent)
+    matrix = torch.cat([hessian(part) for part in covariance.split(_CHUNK_ROWS)])
+    matrix.diagonal().add_(1)
+    return matrix
+
+
+def alpha_step(covariance: Tensor, rows: Observations, fit: DenseFit, residual: Tensor) -> Tensor:
+    """Newton's change in alpha, `(I + H K)^-1 residual`, where H is the Hessian of the loss at `fit`."""
+    if rows.likelihood.profiles:
+        return torch.linalg.solve(_newton_matrix(covariance, rows, times(covariance, fit.alpha)).mT, residual)
+    return residual - solve(fit.factor, fit.root, times(covariance, residual))
+
+
+def adjoints(covariance: Tensor, rows: Observations, fit: DenseFit, pull: Tensor) -> tuple[Tensor, Tensor]:
+    """`u = (I + K H)^-1 pull`, and `H u`."""
+    if rows.likelihood.profiles:
+        latent = times(covariance, fit.alpha)
+        shift = torch.linalg.solve(_newton_matrix(covariance, rows, latent), pull)
+        return shift, rows.profiled(latent).hessian(latent)(shift)
+    push, curvature = solve(fit.factor, fit.root, pull), fit.root**2
+    # The two agree, but the second loses digits when K is large.
+    return torch.where(curvature > 0, push / curvature, pull - times(covariance, push)), push
+
+
 def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps: int) -> DenseFit:
     if rows.likelihood.quadratic:
         wanted, root = rows.linearised()
@@ -94,8 +127,9 @@ def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps
     latent = root = factor = covariance[0]
 
     def objective(alpha: Tensor) -> float:
-        nonlocal latent
+        nonlocal latent, rows
         latent = covariance @ alpha
+        rows = rows.profiled(latent)
         return float(alpha @ latent / 2 + rows.loss(latent))
 
     def newton_step(alpha: Tensor) -> tuple[Tensor, float] | None:
@@ -104,7 +138,7 @@ def _fit_one(covariance: Tensor, rows: Observations, tolerance: float, max_steps
         root = curvature.sqrt()
         factor = factorise(covariance, root)  # line 5
         residual = gradient - alpha
-        step = residual - solve(factor, root, covariance @ residual)  # lines 6 and 7, as a change in alpha
+        step = alpha_step(covariance, rows, DenseFit(alpha, root, factor), residual)  # lines 6 and 7
         decrease = float(residual @ (covariance @ step))
         # The objective cannot show a gain below the rounding error of K alpha.
         floor = torch.finfo(alpha.dtype).eps * float(covariance.diagonal() @ alpha**2)

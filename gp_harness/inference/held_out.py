@@ -8,15 +8,12 @@ from torch import Tensor
 
 from ..kernels.structured import low_order_operator
 from ..operators import Terms
-from .dense import factorise, fit_dense, require_dense_memory, solve, steadied
-from .iterative import LocalRows, TableSolver
+from .dense import adjoints, factorise, fit_dense, require_dense_memory, solve, steadied, times
+from .iterative import TableSolver
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
+from .profiled import rows_for_mode
 from .solvers import use_tables
-
-
-def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
 def _exact(
@@ -27,7 +24,7 @@ def _exact(
     wanted, root = fitted.linearised()
     factor = factorise(steadied(columns[..., :size, :], fitted), root)
     cross = columns[..., size:, :]
-    mean = held.mean + _apply(cross, solve(factor, root, wanted))
+    mean = held.mean + times(cross, solve(factor, root, wanted))
     explained = (
         torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * cross.mT, upper=False).square().sum(-2)
     )
@@ -41,7 +38,8 @@ def _through_rows(fitted: Observations, departure: Tensor, shift: Tensor) -> Ten
 
     These move the fit by changing the likelihood's slope, and `shift` is the score's derivative in that.
     """
-    return (shift.detach() * fitted.derivatives(departure.detach())[0]).sum(-1)
+    departure = departure.detach()
+    return (shift.detach() * fitted.profiled(departure).derivatives(departure)[0]).sum(-1)
 
 
 class HeldOutSolver:
@@ -72,7 +70,7 @@ class HeldOutSolver:
                 return mean.to(dtype), (score / total).to(dtype)
             departure, surrogate = self._dense(columns, fitted, held, steps, tolerance)
         # The surrogate carries the gradient through the fit, and the loss that in the held-out prior means.
-        score = (surrogate - surrogate.detach()) - held.loss(departure)
+        score = (surrogate - surrogate.detach()) - held.profiled(departure).loss(departure)
         return (held.mean + departure).to(dtype), (score / total).to(dtype)
 
     @staticmethod
@@ -82,16 +80,12 @@ class HeldOutSolver:
         """Differentiate `r K_* a - v K a`, for the score's slope r and `(K + W^-1) v = K_*^T r`."""
         size = columns.shape[-1]
         fit = fit_dense(columns[..., :size, :], fitted, steps, tolerance)
-        latent = _apply(columns, fit.alpha)
+        latent = times(columns, fit.alpha)
         departure = latent[..., size:].detach()
         with torch.no_grad():
-            slope = held.derivatives(departure)[0]
-            pull = _apply(columns[..., size:, :].mT, slope)
-            adjoint, curvature = solve(fit.factor, fit.root, pull), fit.root**2
-            # The two agree, but the second loses digits when K is large.
-            shift = torch.where(
-                curvature > 0, adjoint / curvature, pull - _apply(columns[..., :size, :], adjoint)
-            )
+            slope = held.profiled(departure).derivatives(departure)[0]
+            pull = times(columns[..., size:, :].mT, slope)
+            shift, adjoint = adjoints(columns[..., :size, :], fitted, fit, pull)
         surrogate = (slope * latent[..., size:]).sum(-1) - (adjoint * latent[..., :size]).sum(-1)
         return departure, surrogate + _through_rows(fitted, latent[..., :size], shift)
 
@@ -108,11 +102,11 @@ class HeldOutSolver:
         variances = operator.variances()
         design, held_design = operator.design(slice(size)), operator.design(slice(size, None))
         with torch.no_grad():
-            rows = LocalRows(design, fitted)
+            rows = rows_for_mode(design, fitted)
             solver = TableSolver(rows, operator.tree, variances, tolerance)
             self._last = operator.terms, solver.fit(steps, self._start(operator.terms, variances))
             departure = held_design.evaluate(solver.totals(solver.theta))
-            slope = held.derivatives(departure)[0]
+            slope = held.profiled(departure).derivatives(departure)[0]
             adjoint, correction = solver.solve(solver.pull_back(held_design.moments(slope)), solver.tolerance)
             # A term of small variance hardly counts in the solvers' norms; the corrections make it exact.
             log_gradient = (solver.theta + solver.correction) * (adjoint + correction)
@@ -124,7 +118,9 @@ class HeldOutSolver:
             surrogate = surrogate + _through_rows(fitted, latent, shift)
             if operator.left.requires_grad:  # a learned basis, or a network before the kernel
                 surrogate = surrogate + slope @ held_design.evaluate(totals)
-                surrogate = surrogate + rows.alpha @ shift - (rows.curvature * shift.detach()) @ latent
+                with torch.no_grad():
+                    push = fitted.profiled(latent).hessian(latent)(shift)
+                surrogate = surrogate + rows.alpha @ shift - push @ latent
         return departure, surrogate
 
     def _start(self, terms: Terms, variances: Tensor) -> Tensor | None:

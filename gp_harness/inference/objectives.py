@@ -9,7 +9,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from ..likelihoods import LogConcaveLikelihood
-from .dense import factorise, fit_dense, require_dense_memory, solve, steadied
+from .dense import alpha_step, factorise, fit_dense, require_dense_memory, steadied, times
 from .held_out import HeldOutSolver
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
@@ -41,6 +41,7 @@ class LeaveMOutCV(MarginalLogLikelihood):
 
     Each call draws fresh rows, and evaluates the kernel on those alone. A Gaussian row is scored by its
     predictive density. Any other is scored at the latent mean, and the gradient is the exact implicit one.
+    Times to an event are scored by the partial likelihood of the held-out rows among themselves.
     The log priors are added, divided by the number (or total weight) of training rows.
 
     Args:
@@ -136,13 +137,12 @@ class LaplaceMarginalLogLikelihood(MarginalLogLikelihood):
         covariance = steadied(function_dist.lazy_covariance_matrix.to_dense(), rows)
         fit = fit_dense(covariance, rows, getattr(self.model, "max_newton_steps", MAX_NEWTON_STEPS))
 
-        def times(vector: Tensor) -> Tensor:
-            return (covariance @ vector.unsqueeze(-1)).squeeze(-1)
-
         # One Newton step from the mode does not move it, but gives it the right derivative.
-        residual = rows.derivatives(times(fit.alpha))[0] - fit.alpha
-        alpha = fit.alpha + residual - solve(fit.factor, fit.root, times(residual))
-        latent = times(alpha)
+        mode = times(covariance, fit.alpha)
+        residual = rows.profiled(mode).derivatives(mode)[0] - fit.alpha
+        alpha = fit.alpha + alpha_step(covariance, rows, fit, residual)
+        latent = times(covariance, alpha)
+        rows = rows.profiled(latent)
         root = rows.derivatives(latent)[1].clamp_min(1e-300).sqrt()  # W moves with the mode
         half_log_det = factorise(covariance, root).diagonal(dim1=-2, dim2=-1).log().sum(-1)
         evidence = (-(alpha * latent).sum(-1) / 2 - rows.loss(latent) - half_log_det).to(rows.mean.dtype)

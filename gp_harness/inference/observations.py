@@ -1,5 +1,6 @@
 """What the solvers need of the training targets, whatever their family."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
@@ -114,3 +115,9 @@ class Observations:
         return replace(
             self, likelihood=self.likelihood.profiled(self.mean + departure, self.target, self.weight)
         )
+
+    def hessian(self, departure: Tensor) -> Callable[[Tensor], Tensor]:
+        """Of rows profiled at `departure`: the product of `... x n` vectors with the loss's Hessian."""
+        curvature = self.derivatives(departure)[1]
+        coupling = self.likelihood.coupling(self.mean + departure, self.target, self.weight)
+        return lambda vector: curvature * vector - coupling(vector)

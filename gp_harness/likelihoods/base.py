@@ -1,6 +1,7 @@
 """The interface between a family of outcomes and the solvers."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -118,6 +119,10 @@ class LogConcaveLikelihood(_OneDimensionalLikelihood):
     def profiled(self, latent: Tensor, target: Tensor, weight: Tensor) -> Self:
         """If `profiles`: a copy whose profiled parameters are the best for these `n` latent values."""
         return self
+
+    def coupling(self, latent: Tensor, target: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """Of that copy: the product with the matrix that profiling takes off the weighted rows' W."""
+        return torch.zeros_like
 
     def log_average(self, mean: Tensor, variance: Tensor, target: Tensor) -> Tensor:
         """`log E p(y | f)` for Gaussian f."""

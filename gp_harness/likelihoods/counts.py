@@ -30,6 +30,7 @@ class CountLikelihood(LogConcaveLikelihood):
 
     @torch.no_grad()
     def starting_mean(self, target: Tensor, weight: Tensor, offset: Tensor) -> Tensor:
+        """The constant at which the expected counts have the observed total."""
         share = weight.double() / weight.double().sum()
         rate = (share * target).sum().clamp_min(_LEAST_RATE)
         return (rate.log() - (offset + share.log()).logsumexp(-1)).to(offset)
