@@ -23,7 +23,8 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     values = cells.values[:-1]
     if fractions := [value for value in values if isinstance(value, float) and not value.is_integer()]:
         raise ValueError(
-            f"Unknown label type: continuous. y holds {fractions[0]!r}, but {ESTIMATOR} needs two classes."
+            f"Unknown label type: continuous. y holds {fractions[0]!r}, but {ESTIMATOR} needs two classes. "
+            "For an amount or a count, use HarnessRegressor."
         )
     raw = pd.factorize(series)[1].tolist()
     # Any two values are two classes. Beyond two, spellings such as "Yes" and "yes " are one class.
