@@ -1,0 +1,129 @@
+"""Checking outcomes and predictions, and cutting their rows into periods and groups."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+__all__ = ["CELL", "Columns", "Data", "Reader", "check_count", "read_binary"]
+
+CELL = ["period", "level", "group"]
+
+Columns: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked inputs, aligned by position."""
+
+    y: np.ndarray
+    models: dict[Hashable, np.ndarray]
+    levels: dict[Hashable, pd.Series]
+    subjects: np.ndarray
+    periods: pd.Series
+
+    def cells(self) -> Iterator[tuple[tuple[Hashable, Hashable, str], np.ndarray]]:
+        """Yield (period, level, group) and its row numbers, the outermost level first."""
+        table = pd.concat([self.periods, *self.levels.values()], axis=1, ignore_index=True)
+        for depth, level in enumerate(["overall", *self.levels]):
+            for (period, *path), rows in table.groupby(list(range(depth + 1)), dropna=False, observed=True):
+                name = " > ".join("(missing)" if pd.isna(node) else str(node) for node in path)
+                yield (period, level, name if path else "overall"), rows.index.to_numpy()
+
+
+class Reader:
+    """Reads the arguments that go with the `n` rows of y, and sees that all pandas indexes agree."""
+
+    def __init__(self, y: Any, n: int) -> None:
+        if n == 0:
+            raise ValueError("y is empty; pass at least one row.")
+        self.n = n
+        self.indexes = {"y": y.index} if isinstance(y, pd.Series | pd.DataFrame) else {}
+
+    def vector(self, name: str, values: Any, complete: bool = True, hint: str = "") -> pd.Series:
+        if np.shape(values) != (self.n,):
+            raise ValueError(f"{name} must have the shape of y, {(self.n,)}, got {np.shape(values)}.{hint}")
+        if isinstance(values, pd.Series):
+            self.indexes[name] = values.index
+            first = next(iter(self.indexes))
+            if not values.index.equals(self.indexes[first]):
+                raise ValueError(
+                    f"{name} and {first} have different indexes. Align them with .loc, "
+                    "or pass .to_numpy() to match rows by position."
+                )
+        series = pd.Series(values).reset_index(drop=True)
+        if complete and series.isna().any():
+            raise ValueError(f"{name} has {series.isna().sum()} missing values; drop or fill those rows.")
+        return series
+
+    def models(
+        self,
+        argument: str,
+        columns: Any,
+        limits: tuple[float, float] = (-np.finfo(float).max, np.finfo(float).max),
+        rule: str = "finite numbers",
+        column_hint: str = "",
+    ) -> dict[Hashable, np.ndarray]:
+        """Each model's numbers. They must lie within `limits`, which `rule` puts in words."""
+        models = {}
+        for model, values in _named(columns, "model").items():
+            name = argument if values is columns else f"{argument}[{model!r}]"
+            series = self.vector(name, values, hint=column_hint if np.ndim(values) == 2 else "")
+            if series.dtype.kind == "m":
+                series = series / pd.Timedelta(days=1)
+            p = pd.to_numeric(series, errors="coerce").to_numpy(float, na_value=np.nan)
+            if not ((p >= limits[0]) & (p <= limits[1])).all():
+                raise ValueError(f"{name} must be {rule}.")
+            models[model] = p
+        if not models:
+            raise ValueError(f"{argument} is empty; pass at least one model's vector.")
+        return models
+
+    def data(
+        self, y: np.ndarray, models: dict[Hashable, np.ndarray], groups: Any, subjects: Any, periods: Any
+    ) -> Data:
+        levels, rows = {}, np.arange(self.n)
+        if groups is not None:
+            if isinstance(groups, np.ndarray) and groups.ndim == 2:
+                groups = {f"level {i}": column for i, column in enumerate(groups.T, 1)}
+            named = _named(groups, getattr(groups, "name", None) or "group")
+            levels = {level: self.vector("groups", values, complete=False) for level, values in named.items()}
+        patients = rows if subjects is None else pd.factorize(self.vector("subjects", subjects))[0]
+        period = pd.Series("all", index=range(self.n)) if periods is None else self.vector("periods", periods)
+        return Data(y, models, levels, patients, period)
+
+
+def read_binary(y: Any, probabilities: Any, groups: Any, subjects: Any, periods: Any, pos_label: Any) -> Data:
+    if np.ndim(y) != 1 or len(y) == 0:
+        raise ValueError(f"y must be a non-empty vector of labels, got shape {np.shape(y)}.")
+    reader = Reader(y, len(y))
+    events = _events(reader.vector("y", y), pos_label)
+    rule = "numbers from 0 to 1; pass probabilities, not logits or labels"
+    models = reader.models("probabilities", probabilities, (0, 1), rule, " Pass predict_proba(X)[:, 1].")
+    return reader.data(events, models, groups, subjects, periods)
+
+
+def _named(columns: Any, default: Hashable) -> dict[Hashable, Any]:
+    return dict(columns.items()) if isinstance(columns, Mapping | pd.DataFrame) else {default: columns}
+
+
+def _events(y: pd.Series, pos_label: Hashable | None) -> np.ndarray:
+    labels = y.drop_duplicates().tolist()
+    if len(labels) > 2:
+        raise ValueError(f"y must have two distinct labels, got {len(labels)}, such as {labels[:3]}.")
+    if pos_label is None:
+        if len(labels) == 1 and labels[0] not in (-1, 0, 1):
+            raise ValueError(f"y holds only {labels[0]!r}; pass pos_label to say which label is the event.")
+        pos_label = max(labels) if len(labels) == 2 else 1
+    elif len(labels) == 2 and pos_label not in labels:
+        raise ValueError(f"pos_label must be one of y's labels {labels}, got {pos_label!r}.")
+    return y.to_numpy(object) == pos_label
+
+
+def check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")

@@ -1,0 +1,188 @@
+"""Concordance, the Brier score and calibration for times to an event under right censoring.
+
+Where an event and a censoring fall at the same time, the event comes first. So a row that is censored at
+the horizon itself is known to have been free of the event until then.
+"""
+
+import datetime as dt
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..frames.outcomes import read_survival
+from .inputs import CELL, Columns, Data, Reader, check_count
+from .tables import Measure, quantile_bins, ratio, score_table, wilson
+
+__all__ = ["evaluate_survival", "survival_calibration"]
+
+_TOO_SHORT = "follow-up ends before the horizon"
+
+
+def evaluate_survival(
+    y: Any,
+    risks: Columns,
+    groups: Columns | None = None,
+    *,
+    horizon: float | dt.timedelta | None = None,
+    subjects: ArrayLike | None = None,
+    periods: ArrayLike | None = None,
+    min_group_size: int = 30,
+    n_bootstrap: int = 200,
+    random_state: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Score risks against censored times overall and in every group, as :func:`evaluate` does for labels.
+
+    Args:
+        y: A DataFrame with ``time`` and ``event``, or scikit-survival's structured array.
+        risks: The probability of the event by ``horizon``: one vector, or a mapping or DataFrame of them by
+            model. With no horizon, any score for which higher means sooner.
+        horizon: A time in the units of ``y``. Durations are read as days, here and there.
+
+    Returns:
+        The columns of :func:`evaluate`. "concordance" is Harrell's over all of the follow-up, with tied risks
+        counting a half. A horizon adds "brier", weighted by the inverse of the chance of being uncensored,
+        and "observed_to_expected", the Kaplan-Meier risk over the mean predicted risk. Both take censoring
+        to be independent of risk within the group that is scored.
+    """
+    data, event, limit = _read(y, risks, groups, subjects, periods, horizon)
+    metrics = ["concordance"] if limit is None else ["concordance", "brier", "observed_to_expected"]
+
+    def prepare(model: Hashable, rows: np.ndarray) -> tuple[Measure, list[str]]:
+        order = np.lexsort((~event[rows], data.y[rows]))
+        time, had, risk = (values[rows[order]] for values in (data.y, event, data.models[model]))
+
+        def measure(weights: np.ndarray) -> np.ndarray:
+            weights = weights[:, order]
+            scores = [_concordance(weights, time, had, risk)]
+            if limit is not None:
+                known, by_then = _known_weights(weights, time, had, limit), had & (time <= limit)
+                scores.append(known @ (by_then - risk) ** 2 / weights.sum(axis=1))
+                scores.append(ratio(known @ by_then, weights @ risk))
+            return np.column_stack(scores)
+
+        pairs = "no pair of rows can be compared" if had.any() else "no events"
+        return measure, [pairs, _TOO_SHORT, _TOO_SHORT if risk.any() else "all risks are zero"][
+            : len(metrics)
+        ]
+
+    return score_table(data, metrics, prepare, event, min_group_size, n_bootstrap, random_state)
+
+
+def survival_calibration(
+    y: Any,
+    risks: Columns,
+    groups: Columns | None = None,
+    *,
+    horizon: float | dt.timedelta,
+    periods: ArrayLike | None = None,
+    n_bins: int = 10,
+) -> pd.DataFrame:
+    """Compare the predicted risk by ``horizon`` with Kaplan and Meier's in up to ``n_bins`` quantile bins.
+
+    The arguments are those of :func:`evaluate_survival`, and the columns those of :func:`calibration_table`
+    and ``horizon``. ``events`` counts those seen by the horizon. The interval is Wilson's, for as many rows
+    as would give Greenwood's variance. ``observed`` is NaN if a bin's follow-up ends before the horizon.
+    """
+    check_count("n_bins", n_bins, 1)
+    data, event, limit = _read(y, risks, groups, None, periods, horizon)
+    if limit is None:
+        raise ValueError("horizon must be the time by which the risks are predicted, got None.")
+    records = []
+    for cell, rows in data.cells():
+        rows = rows[np.lexsort((~event[rows], data.y[rows]))]
+        for model, values in data.models.items():
+            bins = quantile_bins(values[rows], n_bins)
+            for i in range(bins.max() + 1):
+                part = rows[bins == i]
+                events, observed, size = _kaplan_meier(data.y[part], event[part], limit)
+                records.append((model, *cell, i + 1, len(part), events, values[part].mean(), observed, size))
+    columns = ["bin", "n", "events", "predicted", "observed", "size"]
+    table = pd.DataFrame(records, columns=["model", *CELL, *columns])
+    lower, upper = wilson(table["observed"], table.pop("size"))
+    return table.assign(lower=lower, upper=upper, horizon=limit)
+
+
+def _read(
+    y: Any, risks: Any, groups: Any, subjects: Any, periods: Any, horizon: Any
+) -> tuple[Data, np.ndarray, float | None]:
+    """The data with the times as its outcome, the events, and the horizon as a number."""
+    first = (
+        next(iter(y.values() if isinstance(y, Mapping) else y), ()) if isinstance(y, Mapping | tuple) else y
+    )
+    reader = Reader(first, len(first) if hasattr(first, "__len__") else 0)
+    like = pd.DataFrame(index=reader.indexes["y"]) if reader.indexes else np.empty((reader.n, 0))
+    time, event = read_survival(y, like, whole=False)
+    if horizon is None:
+        return reader.data(time, reader.models("risks", risks), groups, subjects, periods), event > 0, None
+    if isinstance(horizon, dt.timedelta | np.timedelta64):
+        horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
+    if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
+        raise ValueError(f"horizon must be one time above zero, in the units of y; got {horizon!r}.")
+    if horizon > time.max() and not event[time == time.max()].all():
+        raise ValueError(
+            f"horizon is {horizon}, but follow-up ends at {time.max():g}. Choose a horizon within it, in the "
+            "units of y."
+        )
+    rule = "numbers from 0 to 1; pass the probability of the event by the horizon, not a log hazard"
+    models = reader.models("risks", risks, (0, 1), rule, " Pass one horizon's column, as in risks[:, 0].")
+    return reader.data(time, models, groups, subjects, periods), event > 0, float(horizon)
+
+
+# From here on, rows are sorted by time, with events before censorings at the same time.
+
+
+def _running(weights: np.ndarray) -> np.ndarray:
+    """The sums of the first 0, 1, ..., n columns."""
+    sums = np.zeros((len(weights), weights.shape[1] + 1))
+    np.cumsum(weights, axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _concordance(weights: np.ndarray, time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    """Harrell's concordance in each draw, in O(n log n).
+
+    The rows that outlast an event are a range of the sorted rows. Splitting all rows stably by each bit of
+    their risk's rank, from the highest, keeps those of a range that agree with the event's rank so far a
+    range. What leaves it by a 0 where the event has a 1 has a lower risk, and what stays to the end is tied.
+    """
+    rank, cases = np.unique(risk, return_inverse=True)[1], np.flatnonzero(event)
+    start = cases[np.searchsorted(time[cases], time[cases], side="right") - 1] + 1
+    stop, own_rank, own_weights = np.full(len(cases), len(time)), rank[cases], weights[:, cases]
+
+    def pairs(among: np.ndarray, chosen: Any, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        sums = _running(among)
+        return (own_weights[:, chosen] * (sums[:, last[chosen]] - sums[:, first[chosen]])).sum(axis=1)
+
+    comparable, concordant = pairs(weights, slice(None), start, stop), np.zeros(len(weights))
+    for bit in reversed(range(int(rank.max()).bit_length())):
+        low, high_case = (rank >> bit) & 1 == 0, (own_rank >> bit) & 1 == 1
+        order = np.concatenate([np.flatnonzero(low), np.flatnonzero(~low)])
+        rank, weights, lows = rank[order], weights[:, order], np.concatenate([[0], low.cumsum()])
+        concordant += pairs(weights[:, : lows[-1]], high_case, lows[start], lows[stop])
+        start, stop = (np.where(high_case, lows[-1] + end - lows[end], lows[end]) for end in (start, stop))
+    return ratio(concordant + pairs(weights, slice(None), start, stop) / 2, comparable)
+
+
+def _known_weights(weights: np.ndarray, time: np.ndarray, event: np.ndarray, horizon: float) -> np.ndarray:
+    """The weights once each row that is censored before the horizon has passed its own on to later rows.
+
+    That divides by the Kaplan-Meier chance of being uncensored. A draw is NaN if no row is left to take it.
+    """
+    lost = ~event & (time < horizon)
+    later = weights.sum(axis=1, keepdims=True) - weights.cumsum(axis=1)
+    growth = 1 + np.where(lost & (weights > 0), ratio(weights, later), 0)
+    return weights * ~lost * growth.cumprod(axis=1)
+
+
+def _kaplan_meier(time: np.ndarray, event: np.ndarray, horizon: float) -> tuple[int, float, float]:
+    """The events by the horizon, the risk by then, and how many uncensored rows would be as precise."""
+    by_then, lost = event & (time <= horizon), ~event & (time < horizon)
+    at_risk = np.arange(len(time), 0, -1.0)[by_then]  # tied events may leave one by one: the product is equal
+    risk = np.nan if lost[-1] else 1 - float(np.prod(1 - 1 / at_risk))
+    if not 0 < risk < 1:
+        return len(at_risk), risk, (~lost).sum()
+    return len(at_risk), risk, risk / (1 - risk) / np.sum(1 / (at_risk * (at_risk - 1)))
