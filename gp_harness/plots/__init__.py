@@ -16,10 +16,13 @@ from ._evaluation import calibration, evaluation, event_rates
 from ._importance import heterogeneity, importance, importance_matrix
 from ._prior import kernel_matrix, prior_draws
 from ._rows import contributions, waterfall
+from .decisions import capacity, decision_curve
 
 __all__ = [
     "calibration",
+    "capacity",
     "contributions",
+    "decision_curve",
     "evaluation",
     "event_rates",
     "heterogeneity",

@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..estimator.fitted import Fitted
-from ..evaluation import calibration_table, evaluate
+from ..evaluation import calibration_table, capacity_table, decision_curve, evaluate
 from ..explain._view import View
 from ..frames import encode_labels, read_subjects
 
@@ -32,6 +32,8 @@ class Cohort:
         scores: As `evaluate` returns them.
         calibration: The calibration table of all the rows.
         rates: This model's calibration table of one bin, for the groups that are large enough.
+        capacity: The capacity table of all periods together.
+        decisions: The decision curve of all the rows.
     """
 
     n: int
@@ -42,6 +44,8 @@ class Cohort:
     scores: pd.DataFrame
     calibration: pd.DataFrame
     rates: pd.DataFrame
+    capacity: pd.DataFrame
+    decisions: pd.DataFrame
 
 
 def _row_hashes(x: Tensor) -> pd.Series:
@@ -113,4 +117,6 @@ def score_cohort(
         scores=scores,
         calibration=calibration_table(labels, models, periods=periods, n_bins=min(10, 1 + len(x) // 50)),
         rates=rates[rates["n"] >= min_group_size],
+        capacity=capacity_table(labels, models, groups),
+        decisions=decision_curve(labels, models, thresholds=np.arange(1, 1000) / 1000),
     )

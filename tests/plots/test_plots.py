@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from gp_harness import explain, plots
-from gp_harness.evaluation import calibration_table, evaluate
+from gp_harness.evaluation import calibration_table, capacity_table, decision_curve, evaluate
 from tests.explain.clinic import GROUPS, INCOME, SCRIPT, SITES, cohort, fitted
 
 # A plot, the table that it draws, and a name that it must show.
@@ -33,6 +33,8 @@ CASES = [
     ("evaluation", "scores", "$peer^$"),
     ("event_rates", "rates", SITES[0]),
     ("calibration", "calibration", "$peer^$"),
+    ("decision_curve", "decisions", "$peer^$"),
+    ("capacity", "capacity", SITES[0]),
 ]
 
 
@@ -57,6 +59,8 @@ def tables():
         "scores": evaluate(y, both, X[GROUPS], n_bootstrap=10),
         "rates": calibration_table(y, p, X[GROUPS], n_bins=1),
         "calibration": calibration_table(y, both),
+        "decisions": decision_curve(y, both),
+        "capacity": capacity_table(y, both, X[GROUPS]),
     }
 
 

@@ -76,6 +76,8 @@ def test_the_numbers_are_the_models(full):
     assert f"{roc_auc_score(y[:200], p[:200]):.0%} of the time (retrospective)" in page.text
     assert f"{roc_auc_score(y[200:], 1 - p[200:]):.2f}\n(" in page.text
     assert f"The predicted risk is {p[5]:.1%}" in page.text
+    assert f"would reach {y[np.argsort(p)[-40:]].sum() / y.sum():.0%} of all events" in page.text
+    assert "Net benefit per 1,000 records" in page.drawn
 
 
 def test_small_groups_only_children_and_row_labels_are_left_out(full):

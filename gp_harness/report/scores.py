@@ -1,0 +1,164 @@
+"""The tables and figures of scores that the reports of all outcomes share."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..explain._view import OVERALL
+from ..plots._common import distinct_groups, nested
+from ._cohort import MODEL
+from ._html import FULL, Html, figure, heading, paragraph, table
+
+__all__ = [
+    "amount_style",
+    "by_group",
+    "group_table",
+    "is_overall",
+    "large_groups",
+    "largest_groups",
+    "overall_table",
+    "own_scores",
+]
+
+_HEADINGS = {
+    "auroc": "AUROC",
+    "prauc": "Average precision",
+    "brier": "Brier score",
+    "calibration_slope": "Calibration slope",
+    "rmse": "RMSE",
+    "mae": "Average error",
+    "r2": "R²",
+    "deviance_explained": "Deviance explained",
+    "coverage": "Inside the range",
+    "concordance": "Concordance",
+    "observed_to_expected": "Observed over expected",
+}
+_COUNTS = {"n": "Records", "events": "Events"}
+_GROUPS_PER_FIGURE = 60
+
+
+def amount_style(value: float) -> str:
+    """A format that shows three significant digits of `value`, or all its whole ones, with no exponent."""
+    return f",.{max(0, 2 - int(np.floor(np.log10(abs(value) or 1))))}f"
+
+
+def is_overall(scores: pd.DataFrame) -> pd.Series:
+    return (scores["level"] == OVERALL) & (scores["group"] == OVERALL)
+
+
+def _style(metric: str, value: float) -> str:
+    if metric in ("rmse", "mae", "poisson_deviance"):
+        return amount_style(value)
+    return {"brier": ".3f", "coverage": ".1%"}.get(metric, ".2f")
+
+
+def _score_text(score: pd.Series) -> str:
+    if np.isnan(score["value"]):
+        return f"not scored: {score['reason']}"
+    style = _style(score["metric"], score["value"])
+    value, lower, upper = (f"{score[name]:{style}}" for name in ("value", "lower", "upper"))
+    interval = f"\n({lower} to {upper})".replace(" to ", "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}")
+    return value if np.isnan(score["lower"]) else value + interval.replace("inf", "\N{INFINITY}")
+
+
+def _score_table(scores: pd.DataFrame, caption: str, names: list[str]) -> Html:
+    metrics = [metric for metric in scores["metric"].unique() if metric in _HEADINGS]
+    counts, rows = [column for column in _COUNTS if column in scores], []
+    for _, cell in scores.groupby(["level", "group", "period", "model"], sort=False, observed=True):
+        first, by_metric = cell.iloc[0], cell.set_index("metric", drop=False)
+        texts = [_score_text(by_metric.loc[metric]) for metric in metrics]
+        if cell["value"].isna().all():
+            texts[1:] = [""] * (len(texts) - 1)
+        rows.append([*first[names], *(f"{count:,}" for count in first[counts]), *texts])
+    header = [*(name.capitalize() for name in names), *(_COUNTS[column] for column in counts)]
+    header += [_HEADINGS[metric] for metric in metrics]
+    return table(caption, header, rows, len(names))
+
+
+def _varying(scores: pd.DataFrame) -> list[str]:
+    return [column for column in ("period", "model") if scores[column].nunique() > 1]
+
+
+def large_groups(table: pd.DataFrame, least: int) -> pd.DataFrame:
+    """The rows of groups that are large enough in their period, each group before its children."""
+    table = distinct_groups(table)
+    table = table[is_overall(table) | (table["n"] >= least)]
+    places = {key: place for place, key in enumerate(nested(table))}
+    order = [places[key] for key in zip(table["level"], table["group"], strict=True)]
+    return table.iloc[np.argsort(order, kind="stable")]
+
+
+def largest_groups(table: pd.DataFrame, least: int) -> pd.DataFrame:
+    """The same for as many of the largest groups as fit on a page."""
+    table = large_groups(table, least)
+    sizes = table.groupby("group", sort=False)["n"].max().nlargest(_GROUPS_PER_FIGURE)
+    return table[table["group"].isin(sizes.index)]
+
+
+def own_scores(scores: pd.DataFrame, metric: str, words: Callable[[float], str]) -> str:
+    """The model's overall score in each period, put in `words`. Empty if it has none."""
+    own = scores[is_overall(scores) & (scores["model"] == MODEL) & (scores["metric"] == metric)]
+    named = scores["period"].nunique() > 1
+    return " and ".join(
+        words(row.value) + (f" ({row.period})" if named else "")
+        for row in own.dropna(subset="value").itertuples()
+    )
+
+
+def overall_table(scores: pd.DataFrame, by_patient: bool) -> Html:
+    overall, caption = scores[is_overall(scores)], "Scores on all records."
+    if overall["lower"].notna().any():
+        caption += (
+            f" Brackets hold 95% intervals, found by resampling {'patients' if by_patient else 'records'}."
+        )
+    return _score_table(overall, caption, _varying(overall) or ["model"])
+
+
+def group_table(scores: pd.DataFrame, least: int) -> list[Html]:
+    shown = large_groups(scores, least)
+    shown = shown[~is_overall(shown)]
+    if shown.empty:
+        return []
+    caption = f"Scores in each group of at least {least:,} records."
+    return [_score_table(shown, caption, ["group", *_varying(scores)])]
+
+
+def by_group(
+    scores: pd.DataFrame,
+    metric: str,
+    rates: pd.DataFrame,
+    least: int,
+    caption: str,
+    draw: Callable[..., object] = plots.event_rates,
+) -> list[Html]:
+    """One metric in each group, and then `draw` of the calibration table of one bin, under `caption`."""
+    scores, name = largest_groups(scores, least), _HEADINGS[metric]
+    groups, series = len(nested(scores)), scores.groupby(["model", "period"], observed=True).ngroups
+    if groups < 2:
+        return []
+    rates = largest_groups(rates, least)
+    if "observed" in rates:
+        few, alt = (
+            "events",
+            f"Event rates by group, from {rates['observed'].min():.0%} to {rates['observed'].max():.0%}.",
+        )
+    else:
+        few, alt = "records", "The observed and the predicted average in each group."
+    return [
+        heading("In each group"),
+        paragraph(
+            f"A model can do well overall and poorly in one group. Groups of fewer than {least:,} records "
+            "are left out, as is a subgroup that is the whole of its parent. A figure shows at most the "
+            f"{_GROUPS_PER_FIGURE} largest. A long line means that there are too few {few} to be sure."
+        ),
+        figure(
+            lambda ax: plots.evaluation(scores, metric=metric, ax=ax),
+            FULL,
+            1.2 + groups * max(0.17, 0.05 + 0.07 * series),
+            f"{name} in each group. The last section gives the same numbers as a table.",
+            f"{name} in each group, with its 95% interval. Subgroups follow their parent, which is in bold.",
+        ),
+        figure(lambda ax: draw(rates, ax=ax), FULL, 1.2 + 0.17 * len(nested(rates)), alt, caption),
+    ]
