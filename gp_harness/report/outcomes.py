@@ -53,7 +53,7 @@ def _regression_terms(counts: bool, exposed: bool, level: float | None) -> list[
         ),
     ]
     if counts:
-        text = "is the same idea made for counts, so that a few very large ones do not decide it."
+        text = "is the same idea made for counts, in which a few very large ones weigh less."
         text += " Unlike R², it gives no credit for knowing each record's exposure." * exposed
         terms.append(("Deviance explained", text))
     if level is not None:
@@ -127,7 +127,7 @@ def regression_performance(
     ]
     headline = (
         f"On average, its predictions miss by {own_scores(scores, 'mae', amount)}. Giving every record the "
-        f"middle value of the outcome would miss by {amount(np.abs(y - np.median(y)).mean())}."
+        f"average outcome would miss by {amount(np.abs(y - np.mean(y)).mean())}."
     )
     return Performance(headline, section, group_table(scores, min_group_size))
 
@@ -182,9 +182,9 @@ def survival_performance(
     ]
     if lost:
         text = (
-            f"{lost:.1%} of records were last seen, with no event, before then. The scores allow for this, "
+            f"{lost:.1%} of records were last seen too early to know their outcome {when}. The scores allow "
+            "for this, provided that those patients were no sicker and no healthier than those who stayed."
         )
-        text += "provided that those patients were no sicker and no healthier than the ones who stayed."
         terms.append(("Follow-up is incomplete.", text))
     section = [
         overall_table(scores, subjects is not None),
