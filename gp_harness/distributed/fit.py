@@ -6,11 +6,14 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..estimator.fitted import Fitted
 from ..estimator.local import categorical_dims
-from ..frames import Schema
+from ..frames import Schema, warn_of_leaks
+from ..frames.schema import forced_kinds
+from ..frames.table import Table
 from ..inference.coefficients import portable_kernel
 from ..inference.newton import MAX_NEWTON_STEPS
 from ..training import HarnessGP, Settings, train
@@ -21,6 +24,7 @@ from .draws import LateDraws
 from .encoded import Summary, encode_parts, with_representatives
 from .partitions import plan_parts, require_frame, tally_parts
 from .prior import TrainedPrior
+from .projection import only_columns, pushed_down
 from .rows import table_solver
 from .sample import Sample, draw_sample, sample_size
 
@@ -36,6 +40,7 @@ def _train_on_sample(
         return torch.as_tensor(values, dtype=torch.float32, device=device)
 
     x = np.ascontiguousarray(schema.encode(sample.X, warn=False), dtype=np.float32)
+    warn_of_leaks(schema.features + schema.groups, x, sample.labels)
     kernel = settings.kernel(
         tensor(with_representatives(x[sample.typical], schema, summary)),
         len(schema.groups),
@@ -74,7 +79,9 @@ def fit_distributed(
             "training rows. Use order=2, or fit a sample: X.sample(frac=...).compute()."
         )
     cluster = Cluster.current(settings.verbose)
-    recipes = plan_parts(cluster, X, y, sample_weight, subjects)
+    kinds = forced_kinds(Table.read(pd.DataFrame(columns=X.columns)), column_kinds, [])
+    X = only_columns(X, [j for j in range(len(X.columns)) if kinds.get(j) != "ignore"], keep_width=True)
+    recipes = plan_parts(cluster, *pushed_down(X, y, sample_weight, subjects))
     with cluster.reading(recipes) as parts:
         tally = tally_parts(cluster, parts)
         recipes, parts = list(compress(recipes, tally.lengths)), list(compress(parts, tally.lengths))

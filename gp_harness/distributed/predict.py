@@ -10,8 +10,10 @@ import pandas as pd
 import torch
 
 from ..estimator.fitted import Fitted
+from ..frames.table import Table
 from .cluster import one_thread
 from .partitions import require_frame
+from .projection import only_columns, pushed_down
 
 __all__ = ["predict_lazily"]
 
@@ -49,6 +51,8 @@ def predict_lazily(fitted: Fitted, X: Any, what: str) -> Any:
     tables = fitted.tables_with_draws(required=True) if what == "std" else replace(fitted.tables, draws=None)
     light = replace(fitted, tables=tables, history=[], model=None, draw=None)
     empty = _predict(X._meta, light, what)
+    positions, _ = light.encoder.locate(Table.read(pd.DataFrame(columns=X.columns)))
+    (X,) = pushed_down(only_columns(X, list(positions.values()), keep_width=fitted.schema.names_in is None))
     shipped = dask.delayed(light, traverse=False)
     blocks = [
         da.from_delayed(dask.delayed(_predict)(frame, shipped, what), (np.nan, *empty.shape[1:]), meta=empty)

@@ -94,7 +94,7 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         """Fit the model. If this fails or is interrupted, an earlier fit stays in place.
 
         Args:
-            X: A pandas, Polars or Dask DataFrame, or a two-dimensional array.
+            X: A pandas, Polars or Dask DataFrame, a list of dicts, or a two-dimensional array.
             y: Two classes: 0/1, -1/+1, booleans or strings.
             sample_weight: Only ratios matter: a weight of 2 is the row repeated for the same subject, and a
                 weight of 0 drops it.
@@ -132,9 +132,13 @@ class HarnessClassifier(ClassifierMixin, BaseEstimator):
         return vars(self)["_fitted"]
 
     def encode(self, X: Any) -> torch.Tensor:
-        """The table as the inputs of `model_`: the features in use, then the group codes."""
+        """The table as the inputs of `model_`: the features, then the group codes.
+
+        A feature that was not selected may be absent, and is then NaN.
+        """
         fitted = self._state
-        return fitted.encode(X) if fitted.model is None else fitted.encode(X).to(fitted.model.data[0])
+        x = fitted.encode(X, unselected=True)
+        return x if fitted.model is None else x.to(fitted.model.data[0])
 
     def decision_function(self, X: Any, return_std: bool = False) -> Any:
         """Each row's logit; with `return_std`, also its posterior standard deviation."""

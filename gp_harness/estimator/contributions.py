@@ -180,14 +180,14 @@ class Decomposition:
         return pd.DataFrame(table.numpy(), index=self.index, columns=labels, copy=False)
 
 
-def decompose(fitted: Fitted, X: Any) -> Decomposition:
-    """A fitted classifier's terms at the rows of a table."""
+def decompose(fitted: Fitted, X: Any, *, unselected: bool = True) -> Decomposition:
+    """A fitted classifier's terms at the rows of a table. `unselected` is as in `Fitted.encode`."""
     if hasattr(X, "__dask_graph__"):
         raise TypeError(
             "X is a Dask collection, and explanations are made in memory. Pass X.compute(), or a sample "
             "such as X.sample(frac=0.01).compute()."
         )
-    x = fitted.encode(X)
+    x = fitted.encode(X, unselected=unselected)
     index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(x))
     names = [column.name for column in fitted.schema.features]
     return Decomposition(fitted.tables, names, x, index, fitted.latent_mean)
@@ -195,4 +195,4 @@ def decompose(fitted: Fitted, X: Any) -> Decomposition:
 
 def contributions(fitted: Fitted, X: Any) -> pd.DataFrame:
     """One column for each term in use. A row's values do not depend on the other rows."""
-    return decompose(fitted, X).frame()
+    return decompose(fitted, X, unselected=False).frame()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._memory import require_memory
 from ..frames import Schema
+from ..frames.encoder import Encoder
 from ..frames.warn import warn_caller
 from ..inference import CoefficientTables, coefficient_tables
 from ..inference.prediction import predict
@@ -62,15 +64,25 @@ class Fitted:
     def order(self) -> int:
         return self.tables.kernel.order
 
-    def encode(self, X: Any, warn: bool = True) -> Tensor:
-        """The model's inputs for a table: the features, then the group codes, in float64 on the CPU."""
-        x = torch.from_numpy(self.schema.encode(X, warn=warn))
-        groups = x[:, len(self.schema.features) :]
-        groups[groups.isnan()] = UNSEEN  # both fall back to the parent, and are equally uncertain
-        return x.float().double()  # as the training rows were rounded, so that a level or knot is hit exactly
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Reads the columns that bear on predictions, and no others."""
+        return self.schema.encoder(self._open_features())
+
+    def encode(self, X: Any, warn: bool = True, *, unselected: bool = False) -> Tensor:
+        """The model's inputs for a table: the features, then the group codes, in float64 on the CPU.
+
+        Features that were not selected are NaN, unless `unselected` asks for those that the table has.
+        """
+        encoder = self.schema.encoder(self._open_features(), others=True) if unselected else self.encoder
+        x = encoder(X, warn=warn)
+        groups = x[:, x.shape[1] - len(encoder.groups) :]
+        np.fmax(groups, UNSEEN, out=groups)  # missing too falls back to the parent, and is as uncertain
+        x[...] = x.astype(np.float32)  # as the training rows were rounded, so that a knot is hit exactly
+        return torch.from_numpy(x)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"draw": None}
+        return {name: value for name, value in vars(self).items() if name != "encoder"} | {"draw": None}
 
     def tables_with_draws(self, required: bool = False) -> CoefficientTables:
         """The tables with their posterior draws, which are made on the first call.
@@ -135,11 +147,15 @@ class Fitted:
         first, *rest = (len(part) * replace(tables, draws=part).latent_variance(x) for part in parts)
         return sum(rest, first) / len(tables.draws)
 
-    def selected(self) -> list[Any]:
-        """The names of the columns whose gates are open at some order."""
+    def _open_features(self) -> set[int]:
+        """The places among the features of those whose gates are open at some order."""
         anova = self.tables.kernel.anova_kernel
         informative = torch.isin(
             torch.arange(anova.num_dims, device="cpu"), anova.bases.column[anova.bases.scale > 0]
         )
-        is_open = ((anova._weights() > 0).any(-1) & informative).tolist()
-        return [column.name for column, keep in zip(self.schema.features, is_open, strict=True) if keep]
+        return set(((anova._weights() > 0).any(-1) & informative).nonzero()[:, 0].tolist())
+
+    def selected(self) -> list[Any]:
+        """The names of the features that bear on predictions."""
+        features = self.schema.features
+        return [features[j].name for j in sorted(self._open_features())]

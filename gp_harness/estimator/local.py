@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..frames import Schema, read_labels, read_subjects, read_weights
+from ..frames import Schema, read_labels, read_subjects, read_weights, warn_of_leaks
 from ..frames.table import Table
 from ..inference import coefficient_tables
 from ..training import HarnessGP, Settings, prepare_prediction, train
@@ -48,7 +48,9 @@ def fit_local(
     def tensor(values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(device)
 
-    x = tensor(schema.encode(X, warn=False))
+    x = tensor(encoded := schema.encode(X, warn=False))
+    warn_of_leaks(schema.features + schema.groups, encoded, labels[kept])
+    del encoded
     codes = None if subject is None else torch.from_numpy(subject[kept])
     kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
     model = HarnessGP(x, tensor(labels[kept]), kernel, tensor(weight[kept]))

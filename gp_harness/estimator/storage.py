@@ -19,7 +19,7 @@ from .container import destination, pack, unpack
 from .fitted import Fitted
 from .saved_kernel import describe_kernel, restore_kernel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FACTS = ("history", "prediction", "seed", "num_draws")
 _ROWS = ("rows.x", "rows.y", "rows.weight")
 
@@ -97,7 +97,7 @@ def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str,
     seed = parameters["random_state"]
     portable = {"device": None, "random_state": seed if isinstance(seed, int | np.integer) else None}
     description = {
-        "version": FORMAT_VERSION,
+        "version": 1 if fitted.schema.rules == 1 else FORMAT_VERSION,  # a loaded model keeps its format
         "written_by": _release(),
         "parameters": {name: _plain(value) for name, value in {**parameters, **portable}.items()},
         "schema": fitted.schema.to_dict(),

@@ -1,5 +1,6 @@
 """Turn users' tables, labels, weights and subjects into numbers."""
 
+from .alarms import warn_of_leaks
 from .column import Column
 from .schema import Schema, UnseenValueWarning
 from .targets import count_labels, encode_labels, hash_subjects, read_labels, read_subjects, read_weights
@@ -14,4 +15,5 @@ __all__ = [
     "read_labels",
     "read_subjects",
     "read_weights",
+    "warn_of_leaks",
 ]

@@ -14,10 +14,21 @@ import pandas as pd
 
 from .text import MISSING, clean_text
 
-__all__ = ["Cells", "Value", "clean_value", "is_categorical", "plain_numbers"]
+__all__ = [
+    "Cells",
+    "Value",
+    "clean_value",
+    "declared_order",
+    "factorize",
+    "is_categorical",
+    "plain_numbers",
+    "true_zero",
+    "verbatim_value",
+]
 
 Value: TypeAlias = bool | int | float | str | dt.datetime | None
 _DAY = np.timedelta64(1, "D")
+_SAS_ZERO = (5.39e-79, 5.41e-79)  # Around 16**-65, which pandas reads for the 0 of a SAS transport file.
 
 
 @dataclass(frozen=True)
@@ -29,15 +40,13 @@ class Cells:
     counts: np.ndarray
 
     @classmethod
-    def read(cls, series: pd.Series, name: Hashable, counts: np.ndarray | None = None) -> "Cells":
-        """Factorize `series`, whose rows stand for `counts` rows each."""
-        try:
-            codes, uniques = pd.factorize(series)
-        except (TypeError, NotImplementedError):  # Unhashable cells: cleaning names the culprit.
-            codes, uniques = pd.factorize(pd.Series([clean_value(v, name) for v in series], dtype=object))
-        single = getattr(series.dtype, "numpy_dtype", series.dtype) == np.float32
-        raw = list(np.asarray(uniques, dtype=np.float32)) if single else uniques.tolist()
-        values = [*(clean_value(value, name) for value in raw), None]
+    def read(
+        cls, series: pd.Series, name: Hashable, counts: np.ndarray | None = None, *, verbatim: bool = False
+    ) -> "Cells":
+        """Factorize `series`, whose rows stand for `counts` rows each. `verbatim` leaves text as it is."""
+        codes, raw = factorize(series, name)
+        read = verbatim_value if verbatim else clean_value
+        values = [*(true_zero(read(value, name)) for value in raw), None]
         codes = np.where(codes < 0, len(values) - 1, codes)
         return cls(values, codes, np.bincount(codes, weights=counts, minlength=len(values)))
 
@@ -48,6 +57,35 @@ class Cells:
 
     def missing_rows(self) -> np.ndarray:
         return np.array([value is None for value in self.values])[self.codes]
+
+
+def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the distinct raw values, or -1 for a null, and those values."""
+    dtype = series.dtype
+    if len(series) == 1 and dtype.kind == "O" and isinstance(text := series.array[0], str):
+        return np.zeros(1, dtype=np.intp), [text]
+    try:
+        codes, uniques = pd.factorize(series if dtype.kind in "mM" else series.values)
+    except (TypeError, NotImplementedError):  # Unhashable cells: cleaning names the culprit.
+        codes, uniques = pd.factorize(pd.Series([clean_value(v, name) for v in series], dtype=object))
+    single = getattr(dtype, "numpy_dtype", dtype) == np.float32
+    return codes, list(np.asarray(uniques, dtype=np.float32)) if single else uniques.tolist()
+
+
+def true_zero(value: Any) -> Any:
+    """A value, or an array of floats, with the zero of a SAS transport file as 0."""
+    low, high = _SAS_ZERO
+    if isinstance(value, np.ndarray):
+        return np.where((low < value) & (value < high), 0.0, value)
+    return 0.0 if isinstance(value, float) and low < value < high else value
+
+
+def verbatim_value(value: Any, name: Hashable) -> Value:
+    """As `clean_value`, but text keeps its spelling, and is missing only if it is blank."""
+    if isinstance(value, str | bytes):
+        text = clean_text(value)
+        return None if not text else str(value) if isinstance(value, str) else text
+    return clean_value(value, name)
 
 
 def clean_value(value: Any, name: Hashable) -> Value:
@@ -93,12 +131,23 @@ def is_categorical(series: pd.Series) -> bool:
     )
 
 
+def declared_order(series: pd.Series) -> list[Any]:
+    """A categorical dtype's categories, if it is ordered or they are text in an order of the user's own."""
+    if isinstance(series.dtype, pd.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
+        series = series.array.__arrow_array__().to_pandas()
+    dtype = series.dtype
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return []
+    arbitrary = dtype.categories.dtype.kind in "biuf" or dtype.categories.is_monotonic_increasing
+    return dtype.categories.tolist() if dtype.ordered or not arbitrary else []
+
+
 def plain_numbers(series: pd.Series) -> np.ndarray | None:
     """The column as float64 if it needs no parsing, else None. The result may be the caller's memory."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
         if dtype.kind in "iuf":
-            return series.to_numpy(dtype=np.float64)
+            return np.asarray(series.values, dtype=np.float64)
         if dtype.kind == "m":
             return series.to_numpy() / _DAY
         if dtype.kind != "O" or pd.api.types.infer_dtype(series) not in ("floating", "mixed-integer-float"):

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .cells import Cells, Value, plain_numbers
+from .cells import Cells, Value, clean_value, factorize, plain_numbers, true_zero
 from .dates import day_order, parse_date, plain_days, resolve_date, to_days
 from .levels import UNSEEN, Vocabulary, label_of
 from .numerals import NO_RESULT, decimal_mark, parse_numeral, resolve_numeral
+from .text import clean_text
 
-__all__ = ["LARGEST", "Column", "Surprise"]
+__all__ = ["LARGEST", "RULES", "Column", "Surprise"]
 
+RULES = 2  # The format of model file whose reading rules a new column follows.
 LARGEST = 1e15  # Encoded values stay within this, so that even their squares are finite in float32.
 
 Surprise = tuple[str, int]  # A description of a value that training did not prepare for, and its rows.
@@ -41,6 +44,9 @@ class Column:
     shift: float = 0.0
     scale: float = 1.0
     vocabulary: Vocabulary | None = None
+    rules: int = 1  # The format of model file whose reading rules it was trained under.
+    low: float | None = None  # This and `high` enclose the encoded training values.
+    high: float | None = None
 
     @property
     def levels(self) -> list[str]:
@@ -50,7 +56,7 @@ class Column:
     def encode(self, series: pd.Series) -> tuple[np.ndarray, list[Surprise]]:
         """The column as float64, and the values in it that deserve a warning."""
         if self.vocabulary is not None:
-            return self._codes(Cells.read(series, self.name), self.vocabulary)
+            return self._codes(series, self.vocabulary)
         surprises: list[Surprise] = []
         numbers = plain_days(series) if self.kind == "date" else plain_numbers(series)
         if numbers is None:
@@ -60,7 +66,7 @@ class Column:
         if (self.shift, self.scale) != (0.0, 1.0):
             with np.errstate(over="ignore"):
                 numbers = (numbers - self.shift) / self.scale
-        return np.clip(numbers, -LARGEST, LARGEST), surprises
+        return np.minimum(np.maximum(numbers, -LARGEST), LARGEST), surprises
 
     def decode(self, numbers: ArrayLike) -> np.ndarray:
         """Encoded numbers as floats, datetime64 or labels (None for missing and unseen), in their shape."""
@@ -90,7 +96,11 @@ class Column:
         return np.array(parsed, dtype=np.float64), surprises
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        state = asdict(self)
+        if self.rules == 1:  # as format 1 has it, so that a release that knows no other can open it
+            del state["rules"], state["low"], state["high"]
+            (state["vocabulary"] or {}).pop("exact", None)
+        return state
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Column":
@@ -102,7 +112,7 @@ class Column:
             value: numeral
             for value in values
             if isinstance(value, str) and (numeral := parse_numeral(value))
-            if numeral.unit in ("", self.unit)
+            if numeral.unit in ("", self.unit) and not self._is_grade(value)
         }
         if self.convention is None and decimal_mark(numerals.items(), self.name) == ",":
             # Other rows may not decide a value, but beside "1,5" the text "1.234" is not safe to read.
@@ -117,6 +127,10 @@ class Column:
             known.get(v) if isinstance(v, str) else float(v) if isinstance(v, int | float) else None
             for v in values
         ]
+
+    def _is_grade(self, text: str) -> bool:
+        """Whether a minus after a number, as in "4-", can hardly be its sign."""
+        return text.endswith("-") and self.low is not None and self.low * self.scale + self.shift >= 0
 
     def _dates(self, values: list[Value]) -> list[float | None]:
         texts = {v: label_of(v) for v in values if isinstance(v, str | int | float)}
@@ -143,18 +157,27 @@ class Column:
             )
         return f"{start} Convert the column to numbers; a spreadsheet may have turned some into dates."
 
-    def _codes(self, cells: Cells, vocabulary: Vocabulary) -> tuple[np.ndarray, list[Surprise]]:
-        codes = np.full(len(cells.values), np.nan)
-        surprises = []
-        for i, value in enumerate(cells.values):
-            code = None if value is None else vocabulary.code(value, self.name)
+    def _codes(self, series: pd.Series, vocabulary: Vocabulary) -> tuple[np.ndarray, list[Surprise]]:
+        places, raw = factorize(series, self.name)
+        spelled, unseen = vocabulary.spelled, {}
+        codes: list[float] = [spelled.get(v, math.nan) if isinstance(v, str) else math.nan for v in raw]
+        for i in [i for i, code in enumerate(codes) if math.isnan(code)]:
+            value = clean_value(raw[i], self.name)
+            value = true_zero(value) if self.rules > 1 else value
+            if value is None:
+                if vocabulary.exact and isinstance(raw[i], str | bytes):
+                    codes[i] = spelled.get(clean_text(raw[i]), math.nan)
+            elif (code := vocabulary.code(value, self.name)) != UNSEEN:
+                codes[i] = code
             # By default pandas reads "None" as missing, so the training table may have lost it that way.
-            if code is None or (code == UNSEEN and value == "None" and self.missing):
-                continue
-            codes[i] = code
-            if code == UNSEEN:
-                surprises.append((repr(label_of(value)), int(cells.counts[i])))
-        if cells.counts[-1] and not self.missing and "None" in vocabulary.labels:
-            hint = "missing values, which may be the level 'None' read without keep_default_na=False"
-            surprises.append((hint, int(cells.counts[-1])))
-        return codes[cells.codes], surprises
+            elif not (value == "None" and self.missing):
+                codes[i], unseen[i] = UNSEEN, repr(label_of(value))
+        surprises: Counter[str] = Counter()
+        counts = np.bincount(places + 1)[1:].tolist() if unseen else []
+        for i, text in unseen.items():
+            surprises[text] += counts[i]
+        if not self.missing and "None" in spelled and (nulls := int((places < 0).sum())):
+            surprises["missing values, which may be the level 'None' read without keep_default_na=False"] = (
+                nulls
+            )
+        return np.array([*codes, math.nan])[places], list(surprises.items())

@@ -1,26 +1,39 @@
 """Decide from a column's training values how it is to be read."""
 
 import datetime as dt
+import math
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import Cells, is_categorical, plain_numbers
-from .column import Column
+from .cells import (
+    Cells,
+    clean_value,
+    declared_order,
+    factorize,
+    is_categorical,
+    plain_numbers,
+    true_zero,
+    verbatim_value,
+)
+from .column import LARGEST, Column
 from .dates import day_order, parse_date, plain_days
-from .identifiers import is_id_name, is_identifier
-from .levels import MAX_LEVELS, Vocabulary, level_key
+from .identifiers import is_counter, is_id_name, is_identifier
+from .levels import MAX_LEVELS, Vocabulary, label_of, level_key
 from .numerals import NO_RESULT, decimal_mark, parse_numeral
 
-__all__ = ["KINDS", "infer_column", "needs_totals"]
+__all__ = ["COUNTER", "KINDS", "infer_column", "needs_totals"]
 
 KINDS = ("numeric", "numeric:.", "numeric:,", "category", "date", "date:dmy", "date:mdy", "ignore")
+COUNTER = "looks like a row number"
 
 _FEW = 12  # Up to this many distinct whole numbers mixed with words are the grades of a scale.
 _LEADING_ZERO = re.compile(r"0\d+(?:\.\d+)?")
 _CODE = re.compile(r"[A-Za-z]{1,3}[-_ ]?\d[\w.-]*|\d{4}[A-Za-z]")  # V45, E11.9, 0001F
+_GRADE = re.compile(r"\d+ ?[-\u2212\u2013]|\(\d+\)")  # 4- and (4), which in accounts are negative
 _FORCED = "set by column_kinds"
 _ALL_MISSING, _CONSTANT = "all missing", "constant"
 
@@ -28,7 +41,10 @@ _ALL_MISSING, _CONSTANT = "all missing", "constant"
 def infer_column(
     column: Column, series: pd.Series, forced: str | None, totals: pd.Series | None = None
 ) -> Column:
-    """Complete `column`, which has its name and position. `totals` counts raw values beyond `series`."""
+    """Complete `column`, which has its name and position. `totals` counts raw values beyond `series`.
+
+    `forced` is one of `KINDS`, or "group", or "group:category" for a group that is also declared a category.
+    """
     kind, _, convention = (forced or "").partition(":")
     column = replace(column, reason=_FORCED if forced and kind != "group" else "")
     if kind == "ignore":
@@ -38,17 +54,24 @@ def infer_column(
     if totals is None and kind in ("", "date") and (days := plain_days(series)) is not None:
         return _quantity(replace(column, kind="date"), days)
     numbers = plain_numbers(series) if totals is None and kind in ("", "numeric") else None
-    if numbers is not None and (forced or not _are_ids(column, numbers)):
-        return _quantity(replace(column, kind="numeric"), numbers)
-    cells = _cells(column, series, totals)
-    if not kind and is_categorical(series):
+    if numbers is not None:
+        numbers = true_zero(numbers)
+        if forced or not _are_ids(column, numbers):
+            if not forced and series.dtype.kind != "m" and is_counter(numbers):
+                return replace(column, kind="ignore", reason=COUNTER)
+            return _quantity(replace(column, kind="numeric"), numbers)
+    declared = "category" in (kind, convention) or (kind in ("", "group") and is_categorical(series))
+    cells = _cells(column, series, totals, declared)
+    if not kind and declared:
         column = replace(column, kind="category", reason="categorical dtype")
     elif not kind:
         column = _guess(column, cells)
     elif kind in ("category", "group"):
         column = replace(column, kind=kind)
     if column.kind in ("category", "group"):
-        return _category(column, cells, bool(forced))
+        if not declared and _only_case_differs(column, series, cells):
+            column, declared = replace(column, reason="levels differ only in case"), True
+        return _category(column, cells, bool(forced), declared_order(series) if declared else None)
     column = _conventions(column, cells)
     numbers, unreadable = column.parse(cells)
     if unreadable and np.isnan(numbers).all():
@@ -58,10 +81,12 @@ def infer_column(
         )
     if not forced and column.kind == "numeric" and _are_ids(column, numbers):
         return _category(replace(column, kind="category", reason="named as an id"), cells, False)
+    if not forced and column.kind == "numeric" and totals is None and is_counter(numbers[cells.codes]):
+        return replace(column, kind="ignore", reason=COUNTER)
     if unreadable:
         rows = sum(count for _, count in unreadable)
         column = replace(column, reason=f"{_FORCED}; unreadable text in {rows} rows taken as missing")
-    return _quantity(column, numbers, cells.counts)
+    return _quantity(column, true_zero(numbers), cells.counts)
 
 
 def needs_totals(column: Column, series: pd.Series) -> bool:
@@ -71,16 +96,16 @@ def needs_totals(column: Column, series: pd.Series) -> bool:
     return column.vocabulary is not None or (plain_numbers(series) is None and plain_days(series) is None)
 
 
-def _cells(column: Column, series: pd.Series, totals: pd.Series | None) -> Cells:
+def _cells(column: Column, series: pd.Series, totals: pd.Series | None, verbatim: bool) -> Cells:
     if totals is None:
-        return Cells.read(series, column.name)
+        return Cells.read(series, column.name, verbatim=verbatim)
     # value_counts() drops missing values by default, and the totals may lag behind the sample.
     totals = totals[totals.to_numpy() > 0]
     counted = series.astype(object).isin(totals.index) | (series.isna() & bool(totals.index.isna().any()))
     values = pd.Series([*totals.index, *series[~counted]], dtype=object)
     counts = np.ones(len(values))
     counts[: len(totals)] = totals.to_numpy(dtype=np.float64)
-    return Cells.read(values, column.name, counts)
+    return Cells.read(values, column.name, counts, verbatim=verbatim)
 
 
 def _are_ids(column: Column, numbers: np.ndarray) -> bool:
@@ -122,8 +147,10 @@ def _guess(column: Column, cells: Cells) -> Column:
     if not others and not n_dates:
         if not measured and any(n.bounded and n.point in distinct for n in numerals.values()):
             return category  # Grades such as "2" and "2+", which would become the same number.
+        if not measured and any(_GRADE.fullmatch(t) or t.lower() in ("none", "nil") for t in texts):
+            return category
         if units <= {""}:
-            return replace(column, kind="numeric") if measured or "None" not in texts else category
+            return replace(column, kind="numeric")
         # A single letter is more often part of a code (ward 4A) than a unit.
         if len(units) == 1 and (measured or units == {"%"}) and not re.fullmatch("[a-f]", min(units)):
             return replace(column, kind="numeric")
@@ -158,12 +185,23 @@ def _conventions(column: Column, cells: Cells) -> Column:
     return replace(column, convention=mark, unit=units.pop() if len(units) == 1 else "")
 
 
-def _category(column: Column, cells: Cells, forced: bool) -> Column:
+def _only_case_differs(column: Column, series: pd.Series, cells: Cells) -> bool:
+    """Whether tidying would make one level of such as AA, Aa and aa. Uneven padding shows a mere slip."""
+    spellings = {label_of(value) for value, _ in cells.present()}
+    if len(spellings) < 2 or len({text.lower() for text in spellings}) > 1:
+        return False
+    raw = [v for v in factorize(series, column.name)[1] if isinstance(v, str) and clean_value(v, column.name)]
+    return len(spellings) > 2 or len(set(map(len, raw))) < 2
+
+
+def _category(column: Column, cells: Cells, forced: bool, order: list[Any] | None = None) -> Column:
+    """Learn the levels. `order` is None unless every spelling is to be kept apart."""
     present = cells.present()
     rows, total = sum(count for _, count in present), float(cells.counts.sum())
     column = replace(column, missing=1 - rows / total)
+    exact = order is not None
     if column.kind == "category":
-        distinct = len({level_key(value) for value, _ in present})
+        distinct = len({(label_of if exact else level_key)(value) for value, _ in present})
         if reason := _uninformative(distinct, column.missing):
             return replace(column, kind="ignore", reason=reason)
         declared = column.reason == "categorical dtype"
@@ -176,9 +214,9 @@ def _category(column: Column, cells: Cells, forced: bool) -> Column:
             "Read the file again with the right one (often encoding='cp1252'), or accept the text with "
             f"column_kinds={{{column.name!r}: 'category'}}."
         )
-    return replace(
-        column, vocabulary=Vocabulary.learn(present, None if column.kind == "group" else MAX_LEVELS)
-    )
+    limit = None if column.kind == "group" else MAX_LEVELS
+    first = [true_zero(verbatim_value(value, column.name)) for value in order or ()]
+    return replace(column, vocabulary=Vocabulary.learn(present, limit, exact, first))
 
 
 def _uninformative(distinct: int, missing: float) -> str:
@@ -202,4 +240,13 @@ def _quantity(column: Column, numbers: np.ndarray, counts: np.ndarray | None = N
     )
     spread = (high / 2 - low / 2) or abs(centre) or 1.0
     shift = centre if abs(centre) > min(1e4 * spread, 2.0**24) else 0.0
-    return replace(column, shift=shift, scale=1.0 if 1e-9 <= spread <= 1e9 else spread)
+    scale = 1.0 if 1e-9 <= spread <= 1e9 else spread
+    low, high = _enclose(*((float(finite[i]) - shift) / scale for i in (0, -1)))
+    return replace(column, shift=shift, scale=scale, low=low, high=high)
+
+
+def _enclose(low: float, high: float) -> tuple[float, float]:
+    """Round numbers around a range, so that a model file does not give away its extremes."""
+    low, high = (min(max(end, -LARGEST), LARGEST) for end in (low, high))
+    step = 10.0 ** math.floor(math.log10(max((high - low) / 4, 1e-6 * abs(high), 1e-30)))
+    return min(low, math.floor(low / step) * step), max(high, math.ceil(high / step) * step)

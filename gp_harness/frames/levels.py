@@ -3,23 +3,23 @@
 import datetime as dt
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from .cells import Value
 from .numerals import parse_numeral
-from .text import fold
+from .order import sort_key
+from .text import MISSING, clean_text, fold
 
-__all__ = ["MAX_LEVELS", "POOLED", "UNSEEN", "Vocabulary", "label_of", "level_key", "sort_key"]
+__all__ = ["MAX_LEVELS", "POOLED", "UNSEEN", "Vocabulary", "label_of", "level_key"]
 
 MAX_LEVELS = 2000
 POOLED = "(rare levels)"
 UNSEEN = -1
 
 _EXPORTED_INTEGER = re.compile(r"-?\d+\.0")
-_DIGITS = re.compile(r"(\d{1,100})")
 
 
 def label_of(value: Value) -> str:
@@ -46,11 +46,12 @@ def _number_key(key: str) -> str | None:
     return label_of(numeral.comma if numeral.point is None else numeral.point)
 
 
-def sort_key(key: str) -> tuple[Any, ...]:
-    """Numbers by value, then text in natural order ("ward2" before "ward10")."""
-    if (number := _number_key(key)) is not None:
-        return (0, float(number), key)
-    return (1, [int(part) if i % 2 else part for i, part in enumerate(_DIGITS.split(key))], key)
+def _spelling(value: Value) -> str:
+    return value if isinstance(value, str) else label_of(value)
+
+
+def _tidy(text: str) -> str:
+    return label_of(clean_text(text))
 
 
 def _by_number(keys: list[str]) -> dict[str, list[str]]:
@@ -68,30 +69,60 @@ class Vocabulary:
     labels: list[str]
     pooled: list[str]
     from_numbers: bool  # Some training values were numbers, so their spelling in the file is unknown.
+    exact: bool = False  # Every spelling is a level of its own, even one such as "NA".
 
     @classmethod
-    def learn(cls, present: list[tuple[Any, float]], limit: int | None) -> "Vocabulary":
-        """Collect levels from (value, count) pairs. A level is shown in its commonest spelling."""
+    def learn(
+        cls,
+        present: list[tuple[Any, float]],
+        limit: int | None,
+        exact: bool = False,
+        order: Sequence[Value] = (),
+    ) -> "Vocabulary":
+        """Collect levels from (value, count) pairs. A level is shown in its commonest spelling.
+
+        The levels that are in `order` come first, and the rest in their natural order.
+        """
+        key_of = _spelling if exact else level_key
         from_numbers = any(isinstance(value, int | float) for value, _ in present)
-        texts = {level_key(value) for value, _ in present if isinstance(value, str)}
+        texts = {key_of(value) for value, _ in present if isinstance(value, str)}
         written = _by_number(list(texts)) if from_numbers else {}
         spellings: dict[str, Counter[str]] = defaultdict(Counter)
         for value, count in present:
-            key = level_key(value)
+            key = key_of(value)
             if key not in texts and len(written.get(_number_key(key) or "", ())) == 1:
                 continue  # pandas parsed part of a long file as numbers: 7 is the text "007".
-            spellings[key][label_of(value)] += int(count)
-        keys = sorted(spellings, key=sort_key)
+            spellings[key][_tidy(key) if exact else label_of(value)] += int(count)
+        label = {key: min((-n, text) for text, n in found.items())[1] for key, found in spellings.items()}
+        place = {key_of(value): i for i, value in enumerate(order)}
+        keys = sorted(label, key=lambda key: (place.get(key, len(order)), sort_key(fold(label[key])), key))
+        shared = Counter(label.values())
+        label = {key: text if shared[text] == 1 else key for key, text in label.items()}
         kept = set(sorted(keys, key=lambda key: -spellings[key].total())[:limit])
-        labels = [min((-n, label) for label, n in spellings[key].items())[1] for key in keys if key in kept]
-        return cls(labels, [key for key in keys if key not in kept], from_numbers)
+        pooled = [label[key] if exact else key for key in keys if key not in kept]
+        return cls([label[key] for key in keys if key in kept], pooled, from_numbers, exact)
 
     @property
     def levels(self) -> list[str]:
         return [*self.labels, POOLED] if self.pooled else list(self.labels)
 
     @cached_property
+    def spelled(self) -> dict[str, int]:
+        """The codes of the texts that need no cleaning to be looked up."""
+        own = {label: code for code, label in enumerate(self.labels)}
+        if self.exact:
+            return dict.fromkeys(self.pooled, len(self.labels)) | own
+        return {
+            text: code for text, code in own.items() if _tidy(text) == text and text.lower() not in MISSING
+        }
+
+    @cached_property
     def _codes(self) -> dict[str, int]:
+        """The codes by `level_key`. A key that fits several exact levels has none."""
+        if self.exact:
+            keys = {text: fold(_tidy(text)) for text in self.spelled}
+            shared = Counter(keys.values())
+            return {key: self.spelled[text] for text, key in keys.items() if shared[key] == 1}
         own = {fold(label): code for code, label in enumerate(self.labels)}
         return dict.fromkeys(self.pooled, len(self.labels)) | own
 
@@ -103,6 +134,8 @@ class Vocabulary:
         """The code of a value that is not missing, or UNSEEN."""
         key = level_key(value)
         lost_spelling = isinstance(value, int | float) and not self.from_numbers
+        if self.exact and not lost_spelling and label_of(value) in self.spelled:
+            return self.spelled[label_of(value)]
         if key in self._codes and not lost_spelling:
             return self._codes[key]
         # Two texts such as "0389" and "389" are different codes, but a number matches either.

@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,10 @@ from .text import clean_text, fold
 __all__ = ["ESTIMATOR", "Table", "is_polars", "plain_name", "polars_series"]
 
 ESTIMATOR = "HarnessClassifier"
+_SEPARATOR = (
+    " If X was sliced from a file that was read as one column, read the file with its own separator, such as "
+    "sep=';' (and decimal=',' if it has decimal commas) or sep='\\t'."
+)
 
 
 def is_polars(data: Any) -> bool:
@@ -26,8 +30,11 @@ def polars_series(series: Any) -> pd.Series:
     dtype = series.dtype
     if dtype.is_float() or (dtype.is_integer() and not series.null_count()):
         return pd.Series(series.to_numpy())
-    declared = str(dtype).startswith(("Categorical", "Enum"))
-    return pd.Series(series.to_list(), dtype="category" if declared else object)
+    if str(dtype).startswith("Enum"):
+        return pd.Series(
+            series.to_list(), dtype=pd.CategoricalDtype(dtype.categories.to_list(), ordered=True)
+        )
+    return pd.Series(series.to_list(), dtype="category" if str(dtype).startswith("Categorical") else object)
 
 
 def plain_name(label: Any) -> Hashable:
@@ -47,7 +54,8 @@ class Table:
     named: bool
 
     @classmethod
-    def read(cls, X: Any) -> "Table":
+    def read(cls, X: Any, unwanted: Collection[Hashable] = ()) -> "Table":
+        """Take any table. Columns named in `unwanted` are left out where converting them would take time."""
         if isinstance(X, pd.DataFrame):
             return cls(X, True)
         if hasattr(X, "__dask_graph__"):
@@ -55,9 +63,13 @@ class Table:
         if is_polars(X) and hasattr(X, "collect"):
             raise TypeError("X is a Polars LazyFrame. Call .collect() on it first.")
         if is_polars(X) and hasattr(X, "get_columns"):
-            return cls(pd.DataFrame({s.name: polars_series(s) for s in X.get_columns()}, copy=False), True)
+            columns = {s.name: polars_series(s) for s in X.get_columns() if s.name not in unwanted}
+            return cls(pd.DataFrame(columns, index=pd.RangeIndex(len(X)), copy=False), True)
         if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
-            return cls(X.to_pandas(), True)
+            wanted = [j for j, name in enumerate(X.column_names) if name not in unwanted]
+            return cls((X.select(wanted) if 0 < len(wanted) < len(X.column_names) else X).to_pandas(), True)
+        if isinstance(X, Sequence | pd.Series) and isinstance(next(iter(X), None), Mapping):
+            return cls(_from_records(list(X)), True)
         if isinstance(X, np.ndarray) and X.dtype.names:
             return cls(pd.DataFrame(X), True)
         array = _as_array(X)
@@ -74,10 +86,25 @@ class Table:
         return [clean_text(name) if isinstance(name, str) else name for name in names]
 
     def column(self, position: int) -> pd.Series:
-        series = self.frame.iloc[:, position]
-        if isinstance(series.dtype, pd.SparseDtype):
+        labels = self.frame.columns
+        by_label = labels.dtype.kind == "O" and labels.nlevels == 1 and labels.is_unique  # the faster way
+        label = self._labels[position]
+        series = self.frame[label] if by_label and isinstance(label, str) else self.frame.iloc[:, position]
+        dtype = series.dtype
+        if isinstance(dtype, pd.SparseDtype):
             return series.sparse.to_dense()
-        return series.astype(np.float32) if series.dtype == np.float16 else series
+        return series.astype(np.float32) if dtype.kind == "f" and dtype == np.float16 else series
+
+    @cached_property
+    def _labels(self) -> list[Any]:
+        return self.frame.columns.tolist()
+
+    @property
+    def header(self) -> tuple[str, ...] | int | None:
+        """All that `find` depends on, to remember its answers by; None if the names are not plain text."""
+        if not self.named:
+            return len(self._labels)
+        return tuple(self._labels) if set(map(type, self._labels)) == {str} else None
 
     def take(self, rows: np.ndarray) -> pd.DataFrame | np.ndarray:
         """The rows under a mask, in a container that `read` takes the same way."""
@@ -112,9 +139,10 @@ class Table:
         shape = self.frame.shape
         for size, what in zip(shape, ("sample(s)", "feature(s)"), strict=True):
             if size == 0:
+                advice = _SEPARATOR if self.named and shape[0] else ""
                 raise ValueError(
                     f"Found array with 0 {what} (shape={shape}) while a minimum of 1 is required "
-                    f"by {ESTIMATOR}."
+                    f"by {ESTIMATOR}.{advice}"
                 )
         if repeated := [name for name, count in Counter(map(str, self.names)).items() if count > 1]:
             raise ValueError(f"X has duplicate columns named {repeated[0]!r}. Rename or drop all but one.")
@@ -129,10 +157,25 @@ class Table:
         return exact, folded
 
 
+def _from_records(records: list[Any]) -> pd.DataFrame:
+    """A row for each mapping. A key that a record lacks is missing there."""
+    for i, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise TypeError(
+                f"X is a list of dicts, but its row {i} is a {type(record).__name__}. Make it a dict."
+            )
+    return pd.DataFrame([dict(record) for record in records])
+
+
 def _as_array(X: Any) -> np.ndarray:
     if hasattr(X, "toarray") and hasattr(X, "nnz"):
         raise TypeError(f"Sparse data was passed for X, but {ESTIMATOR} needs dense data. Use X.toarray().")
-    if X is None or isinstance(X, str | bytes | Mapping) or hasattr(X, "__fspath__"):
+    if isinstance(X, Mapping):
+        raise TypeError(
+            f"X must be a DataFrame or a 2D array, got {type(X).__name__}. Pass [X] if it is one record, or "
+            "pd.DataFrame(X) if it holds columns."
+        )
+    if X is None or isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
         raise TypeError(f"X must be a DataFrame or a 2D array, got {type(X).__name__}.")
     if isinstance(X, np.ma.MaskedArray):
         X = np.where(np.ma.getmaskarray(X), np.nan, X.data.astype(object))

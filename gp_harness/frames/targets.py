@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
-from .cells import Cells, clean_value, plain_numbers
+from .cells import Cells, clean_value, plain_numbers, true_zero
 from .levels import UNSEEN, Vocabulary, label_of, level_key
 from .table import ESTIMATOR, Table, is_polars, polars_series
 from .warn import warn_caller
@@ -26,7 +26,7 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
             f"Unknown label type: continuous. y holds {fractions[0]!r}, but {ESTIMATOR} needs two classes. "
             "For an amount or a count, use HarnessRegressor."
         )
-    raw = pd.factorize(series)[1].tolist()
+    raw = [true_zero(value) for value in pd.factorize(series)[1].tolist()]
     # Any two values are two classes. Beyond two, spellings such as "Yes" and "yes " are one class.
     keys = [str(i) if len(raw) == 2 and len(set(values)) == 2 else level_key(v) for i, v in enumerate(values)]
     ranked = sorted(
@@ -95,13 +95,14 @@ def read_weights(sample_weight: Any, X: Any, *, whole: bool = True) -> np.ndarra
             weights = np.array(cells.values, dtype=np.float64)[cells.codes]
         except (TypeError, ValueError) as error:
             raise ValueError(f"sample_weight must hold numbers: {error}.") from None
+    weights = true_zero(weights)
     if len(bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))):
         raise ValueError(
             f"sample_weight must be finite and not negative, but is {weights[bad[0]]} at position {bad[0]}."
         )
     if whole and not weights.any():
         raise ValueError("sample_weight is zero for every row; at least one weight must be above zero.")
-    return np.array(weights)
+    return weights
 
 
 def read_subjects(subjects: Any, X: Any) -> np.ndarray | None:

@@ -24,6 +24,7 @@ EDGES = {
 
 
 @pytest.mark.parametrize("edge", slow_except(EDGES, "20 rows", "no groups"))
+@pytest.mark.filterwarnings("ignore:One column alone")
 def test_it_fits_ranks_its_rows_and_saves(edge, tmp_path):
     X, y, groups = EDGES[edge](*cohort(80)[:2])
     model = classifier(group_columns=groups).fit(X, y)
@@ -42,6 +43,7 @@ def test_with_nothing_to_learn_from_it_predicts_the_base_rate():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:One column alone")
 def test_more_columns_than_rows():
     X = np.random.default_rng(0).normal(size=(400, 80))
     y = X[:, 7] > 0

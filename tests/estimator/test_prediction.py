@@ -35,7 +35,8 @@ def test_a_word_among_numbers_is_an_error(model, new):
 def test_the_logit_is_flat_beyond_the_training_range(sign, model, new):
     edge = model.decision_function(new.assign(age=(sign * cohort()[0]["age"]).max() * sign))
     for age in (1e3, 1e300, np.inf):
-        assert_allclose(model.decision_function(new.assign(age=sign * age)), edge, atol=1e-12)
+        with pytest.warns(UnseenValueWarning, match="'age' is outside its training range"):
+            assert_allclose(model.decision_function(new.assign(age=sign * age)), edge, atol=1e-12)
 
 
 def terms_of(column, model, X):
@@ -45,14 +46,16 @@ def terms_of(column, model, X):
 @pytest.mark.parametrize("column", ["age", "payer", "admitted"])
 def test_a_first_missing_value_has_no_effect(column, model, new):
     expected = model.decision_function(new) - terms_of(column, model, new).sum(1)
-    assert_allclose(model.decision_function(new.assign(**{column: None})), expected, atol=1e-10)
+    with pytest.warns(UnseenValueWarning, match=f"'{column}' is missing in 200 of 200 rows"):
+        assert_allclose(model.decision_function(new.assign(**{column: None})), expected, atol=1e-10)
 
 
 def test_an_unseen_category_is_neutral_and_is_not_missing(model, new):
     with pytest.warns(UnseenValueWarning, match="'ward' in 200 row.*'eyes'"):
         logit = model.decision_function(new.assign(ward="eyes"))
     assert_allclose(logit, model.decision_function(new) - terms_of("ward", model, new).sum(1), atol=1e-10)
-    assert (model.decision_function(new.assign(ward=np.nan)) - logit).mean() > 0.5
+    with pytest.warns(UnseenValueWarning, match="'ward' is missing"):
+        assert (model.decision_function(new.assign(ward=np.nan)) - logit).mean() > 0.5
 
 
 def test_an_unseen_or_missing_group_falls_back_to_its_parent(model, new):

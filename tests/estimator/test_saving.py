@@ -23,6 +23,7 @@ from sklearn.base import clone
 import gp_harness
 from gp_harness import load
 from gp_harness.estimator import container
+from gp_harness.estimator.storage import FORMAT_VERSION
 from gp_harness.training import model as training_model
 from tests.estimator.cohorts import classifier, cohort, outputs, quick, slow_except, tiny
 
@@ -91,7 +92,7 @@ def test_the_file_does_not_depend_on_the_kernel_that_training_would_build(model,
 
 
 def test_an_option_of_a_later_release_is_ignored(model, new, path):
-    description, arrays = container.unpack(path, 1)
+    description, arrays = container.unpack(path, FORMAT_VERSION)
     description["parameters"]["novelty"] = 1
     container.pack(path, description, arrays)
     assert_array_equal(load(path).predict_proba(new), model.predict_proba(new))
@@ -144,9 +145,11 @@ def test_a_foreign_file(content, tmp_path):
 
 
 def test_a_newer_file_is_told_by_its_version_alone(tmp_path):
-    entry = json.dumps({"version": 2, "written_by": "7.0.0"})
+    entry = json.dumps({"version": FORMAT_VERSION + 1, "written_by": "7.0.0"})
     safetensors.numpy.save_file({"new": np.ones(1)}, tmp_path / "model", {"gp-harness": entry})
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade gp-harness to 7\.0\.0"):
+    with pytest.raises(
+        ValueError, match=rf"format version {FORMAT_VERSION + 1}.*Upgrade gp-harness to 7\.0\.0"
+    ):
         load(tmp_path / "model")
 
 

@@ -26,6 +26,7 @@ EXCEPTIONS = {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:One column alone")
 @parametrize_with_checks([HarnessClassifier(verbose=False)], expected_failed_checks=lambda _: EXCEPTIONS)
 def test_check_estimator(estimator, check):
     check(estimator)

@@ -84,6 +84,7 @@ def test_columns_says_how_each_was_read(model):
     assert model.columns_.loc["lactate", "missing"] == pytest.approx(cohort()[0]["lactate"].isna().mean())
 
 
+@pytest.mark.filterwarnings("ignore:One column alone")
 def test_lab_limits_and_thousands():
     values = np.random.default_rng(0).choice([0.005, 0.25, 3.5, 1200.5, 5000], 60)
     spelled = {0.005: "<0.01", 0.25: "0.25", 3.5: "3.5", 1200.5: "1,200.5", 5000: ">5,000"}

@@ -89,8 +89,8 @@ def test_a_row_of_no_weight_leaves_no_trace(container, tmp_path):
     model.save(tmp_path / "weighted")
     quick(**options).fit(container(X[:50]), y[:50]).save(tmp_path / "dropped")
     assert (tmp_path / "weighted").read_bytes() == (tmp_path / "dropped").read_bytes()
-    with pytest.warns(UnseenValueWarning, match="'eyes'.*'Chur'"):
-        model.predict(container(X))
+    with pytest.warns(UnseenValueWarning, match="'Chur'"):
+        assert model.encode(container(X))[50:, 1:].eq(-1).all()
 
 
 def distance(first, second, X):

@@ -88,7 +88,7 @@ def test_columns_of_nulls(cohort):
         pd.read_parquet,
         dtype_backend="pyarrow",
     )
-    assert np.isnan(Schema.infer(cohort, "site").encode(nulls)[:, :3]).all()
+    assert np.isnan(Schema.infer(cohort, "site").encode(nulls, warn=False)[:, :3]).all()
     assert Schema.infer(nulls).columns[0].reason == "all missing"
 
 

@@ -143,7 +143,7 @@ def test_levels_from_beyond_a_sample(table, schema):
     paths = table[["ward", "site"]].drop_duplicates()
     sampled = Schema.infer(table.iloc[[0, 4]], ["site", "ward"], level_counts=counts, group_paths=paths)
     assert sampled.paths == schema.paths
-    assert_array_equal(sampled.encode(table), schema.encode(table))
+    assert_array_equal(sampled.encode(table, warn=False), schema.encode(table))
 
 
 def test_arrays_lists_and_other_labels():

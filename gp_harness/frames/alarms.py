@@ -1,0 +1,76 @@
+"""Signs that encoded columns, though readable, are not what the user means them to be."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .column import Column
+from .warn import warn_caller
+
+__all__ = ["describe_shift", "warn_of_leaks"]
+
+_LEAST_SHIFTED = 5  # rows; fewer may just be unusual patients
+_CHANCE = 1e-6  # the probability below which more missing values than in training are no accident
+_LEAST_ROWS, _LEAST_RARE = 50, 10  # rows, and rows off the commonest outcome, that can show a leak
+_MOST_CELLS, _ENOUGH_ROWS = 2_000_000, 5_000
+# The share of the outcome's variance that one column must explain. For two classes it is an AUROC near 0.985.
+_LEAK_OF_CLASSES, _LEAK_OF_AMOUNTS = 0.8, 0.9
+_SHOWN = 5
+
+
+def describe_shift(column: Column, values: np.ndarray) -> str:
+    """How most of a column's encoded `values` differ from its training values, or "" if they do not."""
+    rows = len(values)
+    if rows < _LEAST_SHIFTED:
+        return ""
+    absent = np.count_nonzero(np.isnan(values))
+    grown = absent / rows - column.missing > 0.5 or (absent == rows and column.missing < 0.9)
+    if grown and absent >= _LEAST_SHIFTED and _chance_of(absent, rows, column.missing) < _CHANCE:
+        return f"{column.name!r} is missing in {absent:,} of {rows:,} rows ({column.missing:.0%} in training)"
+    if column.low is None or column.high is None:
+        return ""
+    outside = np.count_nonzero((values < column.low) | (values > column.high))
+    if outside < _LEAST_SHIFTED or 2 * outside <= rows - absent:
+        return ""
+    ends = column.decode([column.low, column.high])
+    low, high = ends.astype("datetime64[D]") if column.kind == "date" else (f"{end:.10g}" for end in ends)
+    where = f"outside its training range (about {low} to {high})"
+    return f"{column.name!r} is {where} in {outside:,} of {rows:,} rows"
+
+
+def _chance_of(count: int, rows: int, rate: float) -> float:
+    """Chernoff's bound on the chance of `count` or more in `rows`, where `count` is above the mean."""
+    if rate == 0:
+        return 0.0
+    others = (rows - count) * math.log((1 - rate) * rows / (rows - count)) if count < rows else 0.0
+    return math.exp(count * math.log(rate * rows / count) + others)
+
+
+def warn_of_leaks(columns: Sequence[Column], x: np.ndarray, outcome: np.ndarray) -> None:
+    """Warn of the columns of `x` (`n x d`, encoded) that alone nearly determine a numeric `outcome` (`n`).
+
+    Rows are sorted by the column, and the ranks of their outcomes compared with those of rows close by. That
+    estimates the variance which no function of the column explains, be it of its values, levels or gaps.
+    """
+    size = max(_ENOUGH_ROWS, _MOST_CELLS // max(1, len(columns)))
+    rows = np.random.default_rng(0).permutation(len(x))[:size]  # ties must not keep the order of the file
+    counts = np.unique(outcome[rows], return_counts=True)[1]
+    if len(rows) < _LEAST_ROWS or (rare := len(rows) - counts.max()) < _LEAST_RARE:
+        return
+    ranks = pd.Series(outcome[rows]).rank().to_numpy()
+    least, leaks = _LEAK_OF_CLASSES if len(counts) == 2 else _LEAK_OF_AMOUNTS, []
+    for j, column in enumerate(columns):
+        ordered = ranks[np.argsort(x[rows, j], kind="stable")]
+        # The very next row may be another visit of the same patient, with the same value and outcome.
+        lag = 1 if column.vocabulary is not None else 1 + min(rare // 20, len(rows) // 100)
+        if 1 - np.mean((ordered[lag:] - ordered[:-lag]) ** 2) / (2 * ranks.var()) >= least:
+            leaks.append(column.name)
+    if leaks:
+        names = ", ".join(map(repr, leaks[:_SHOWN])) + (" and more" if len(leaks) > _SHOWN else "")
+        warn_caller(
+            f"One column alone nearly determines y: {names}. That is usually a leak, such as a value "
+            "recorded after the outcome, or a row number in a sorted file. Unless it is known at the time of "
+            f"prediction, drop it or pass column_kinds={{{leaks[0]!r}: 'ignore'}}."
+        )
