@@ -1,11 +1,91 @@
-"""The prior that keeps many hyperparameters from overfitting."""
+"""The default prior, and the one that keeps many hyperparameters from overfitting."""
+
+from collections.abc import Sequence
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.distributions import Gamma, constraints
 
 _CENTRE_STEPS = 4
 _CLOSED = 1e-20  # a value below this is a closed gate
+_BISECTIONS = 60
+
+
+def positive_range(constraint: Interval, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of a constraint's range that is not negative, where scales and gates have their meaning."""
+    return constraint.lower_bound.to(like).clamp_min(0), constraint.upper_bound.to(like)
+
+
+class ConstrainedGammaPrior(Prior):
+    """A gamma distribution truncated to the range of `constraint`. Its state dict is a `GammaPrior`'s."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    concentration: Tensor
+    rate: Tensor
+
+    def __init__(self, concentration: Tensor | float, rate: Tensor | float, constraint: Interval) -> None:
+        torch.nn.Module.__init__(self)
+        torch.distributions.Distribution.__init__(self, torch.as_tensor(rate).shape, validate_args=False)
+        self.register_buffer("concentration", torch.as_tensor(concentration))
+        self.register_buffer("rate", torch.as_tensor(rate))
+        self.follow(constraint)
+
+    def __repr__(self) -> str:
+        return f"ConstrainedGammaPrior({self.concentration}, {self.rate}, {self._constraint[0]})"
+
+    def follow(self, constraint: Interval) -> None:
+        """Take the support from `constraint` from now on."""
+        self._constraint = (constraint,)  # not a submodule: it belongs to the kernel
+
+    def _range(self) -> tuple[Tensor, Tensor]:
+        return positive_range(self._constraint[0], self.rate)
+
+    def _above(self, value: Tensor, power: int = 0) -> Tensor:
+        return torch.special.gammaincc(self.concentration + power, self.rate * value)
+
+    def _mass(self, power: int = 0) -> Tensor:
+        """What lies within the range, of the gamma whose concentration is higher by `power`."""
+        low, high = self._range()
+        return (self._above(low, power) - self._above(high, power)).clamp_min(torch.finfo(low.dtype).tiny)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.concentration / self.rate * self._mass(1) / self._mass()
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean * ((self.concentration + 1) / self.rate * self._mass(2) / self._mass(1) - self.mean)
+
+    @property
+    def mode(self) -> Tensor:
+        return ((self.concentration - 1) / self.rate).clamp(*self._range())
+
+    @property
+    def support(self) -> constraints.Constraint:
+        low, high = self._range()
+        return constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than_eq(low)
+
+    def expand(self, batch_shape: Sequence[int]) -> "ConstrainedGammaPrior":
+        parameters = (self.concentration.expand(batch_shape), self.rate.expand(batch_shape))
+        return ConstrainedGammaPrior(*parameters, self._constraint[0])
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return Gamma(self.concentration, self.rate, validate_args=False).log_prob(value) - self._mass().log()
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Invert the distribution function by bisection."""
+        low, high = self._range()
+        high = high.minimum(low + (2 * self.concentration + 50) / self.rate)  # no mass lies beyond
+        share = torch.rand((*sample_shape, *self.batch_shape), dtype=low.dtype, device=low.device)
+        target = torch.lerp(self._above(low), self._above(high), share)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_short = self._above(middle) > target
+            low, high = torch.where(is_short, middle, low), torch.where(is_short, high, middle)
+        return high
 
 
 class PooledPrior(Prior):

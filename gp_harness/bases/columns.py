@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._state import adopt_shapes
+from .checks import check_new_codes, matches, mostly_outside
 from .functions import Basis, KernelBasis
 from .statistics import Role, column_statistics, join_steps, warp
 
@@ -20,7 +21,7 @@ class ColumnBases(gpytorch.Module):
 
     A continuous column has smooth functions, a binary one a single function, and a category its centred
     indicators. A missing value is zero in all of these, and has an indicator of its own if training had
-    any. An unseen category is zero throughout.
+    any. An unseen category is zero throughout, and a code that has moved off its level is refused.
 
     This is not a `Kernel`, because GPyTorch treats a kernel's own buffers as batched.
     """
@@ -28,6 +29,7 @@ class ColumnBases(gpytorch.Module):
     knots: Tensor  # p x K quantiles
     positions: Tensor  # p x K, their images in [-1, 1]
     stepped: Tensor  # p; the knots are all of a column's values, and its functions are straight between them
+    extent: Tensor  # p x 2, the least and greatest training values; not in the state dict
     centre: Tensor  # p x B
     mixing: Tensor  # p x B x B
     role: Tensor  # this and the rest: F, the fields of `statistics.Function`
@@ -38,7 +40,9 @@ class ColumnBases(gpytorch.Module):
     scale: Tensor
     profile: Tensor  # F fixed factors on the main-effect variances; ones unless a trainer sets them
 
-    def __init__(self, x: Tensor, categorical: Collection[int], basis: Basis) -> None:
+    def __init__(
+        self, x: Tensor, categorical: Collection[int], basis: Basis, bounds: Tensor | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(basis, KernelBasis) and any(p.requires_grad for p in basis.parameters()):
             raise ValueError(
@@ -46,8 +50,9 @@ class ColumnBases(gpytorch.Module):
                 "Fix them, or write it as a kernel and pass basis=KernelBasis(kernel)."
             )
         self.basis = basis.to(x)
-        for name, value in column_statistics(x, categorical, basis).items():
-            self.register_buffer(name, value.to(x.dtype) if value.is_floating_point() else value)
+        for name, value in column_statistics(x, categorical, basis, bounds).items():
+            value = value.to(x.dtype) if value.is_floating_point() else value
+            self.register_buffer(name, value, persistent=name != "extent")
         self.register_buffer("profile", torch.ones_like(self.scale))
 
     @classmethod
@@ -67,16 +72,31 @@ class ColumnBases(gpytorch.Module):
         return bases
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        saved = state_dict.get(prefix + "centre")
+        saved, knots = state_dict.get(prefix + "centre"), self.knots.clone()
         if saved is not None and saved.shape == self.centre.shape:  # else let the size mismatch be reported
             adopt_shapes(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if not torch.equal(knots, self.knots):
+            self.extent = self.knots[:, [0, -1]]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "extent" not in self._buffers:  # pickled by release 0.1
+            self.register_buffer("extent", self.knots[:, [0, -1]], persistent=False)
+
+    def outside(self, x: Tensor, functions: Tensor) -> list[int]:
+        """The numeric columns of `functions` in which most rows of `x` lie beyond the training range."""
+        columns = self.column[functions[self.role[functions] <= Role.BINARY.value]].unique()
+        rows = x.detach().flatten(0, -2).index_select(1, columns)
+        is_binary = torch.isin(columns, self.column[self.role == Role.BINARY.value])
+        step = self.knots[columns].diff().amax(1) * (self.stepped[columns] | is_binary)
+        return columns[mostly_outside(rows, self.extent[columns], step)].tolist()
 
     def interacting(self, limit: int | None) -> Tensor:
         """Mask (`F`) of the functions left when each column keeps its `limit` smoothest or commonest."""
         if limit is None:
             return self.scale > 0
-        is_level = self.role == Role.LEVEL
+        is_level = self.role == Role.LEVEL.value  # torch.compile takes a tensor and an enum for unequal
         count = torch.bincount(self.column[is_level], minlength=len(self.knots))[self.column]
         kept_levels = torch.where(count == 2, 1, limit * _LEVELS_PER_FUNCTION)  # of two, one says it all
         return (self.rank < torch.where(is_level, kept_levels, limit)) & (self.scale > 0)
@@ -88,7 +108,7 @@ class ColumnBases(gpytorch.Module):
         """
         if isinstance(self.basis, KernelBasis):
             return kept.to(decay).expand(*decay.shape[:-1], -1)
-        smooth = (self.role == Role.SMOOTH) & kept
+        smooth = (self.role == Role.SMOOTH.value) & kept
         weight = torch.exp(-decay[..., self.column] * self.rank) * smooth
         total = torch.zeros_like(decay).index_add(-1, self.column, weight)[..., self.column]
         return torch.where(smooth, weight / torch.where(total > 0, total, 1), kept.to(decay))
@@ -146,11 +166,17 @@ class ColumnBases(gpytorch.Module):
             return x[:, :0], missing_values
         # Whether a level was seen depends on all its column's levels, not only on those asked for.
         wanted = torch.isin(self.column, self.column[torch.cat([level, missing])])
-        every = ((self.role == Role.LEVEL) & wanted).nonzero()[:, 0]
+        every = ((self.role == Role.LEVEL.value) & wanted).nonzero()[:, 0]
         columns = self.column[every]
         by_column = x.T.contiguous()
-        hits = (by_column[columns] == self.level[every, None]).to(x.dtype)
+        hits = matches(by_column[columns], self.level[every]).to(x.dtype)
         seen = torch.zeros_like(by_column).index_add(0, columns, hits)
+        if not torch.jit.is_tracing():
+            categories = columns.unique()
+            is_new = (seen[categories] == 0) & ~by_column[categories].isnan()
+            for place in is_new.any(1).nonzero()[:, 0].tolist():
+                j = int(categories[place])
+                check_new_codes(by_column[j, is_new[place]].unique(), self.level[every[columns == j]], j)
         values = torch.addcmul(
             hits[torch.searchsorted(every, level)], seen[self.column[level]], -self.share[level, None]
         )

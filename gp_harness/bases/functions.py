@@ -6,6 +6,7 @@ from typing import Any
 
 import gpytorch
 import torch
+from linear_operator import to_dense
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
@@ -91,6 +92,7 @@ class KernelBasis(Basis):
                 f"KernelBasis needs a kernel with batch_shape [] or [{num_columns}] (one per column), "
                 f"got {list(self.kernel.batch_shape)}."
             )
-        gram = self.kernel(self._grid(like).unsqueeze(-1)).to_dense()
+        grid = self._grid(like).unsqueeze(-1)
+        gram = to_dense(self.kernel.forward(grid, grid))  # a call would switch a global setting
         jitter = 100 * torch.finfo(gram.dtype).eps * self.grid_size * gram.diagonal(dim1=-2, dim2=-1)
         return psd_safe_cholesky(gram + torch.diag_embed(jitter)).expand(num_columns, -1, -1)

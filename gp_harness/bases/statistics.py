@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
+from .checks import check_code_size
 from .functions import Basis, KernelBasis
 
 _TAIL = 0.005  # values are clipped to this quantile and its mirror
@@ -57,13 +58,13 @@ def join_steps(u: Tensor, positions: Tensor, values: Tensor) -> Tensor:
     return torch.lerp(low, high, share[..., None])
 
 
-def _knots(ordered: Tensor) -> tuple[Tensor, Tensor, bool]:
+def _knots(ordered: Tensor, tail: float) -> tuple[Tensor, Tensor, bool]:
     """Quantiles of sorted values, and their images in [-1, 1]: half rank, half clipped value.
 
     The last result says whether the column is stepped: a few values repeat, and each is made a knot.
     """
     n = len(ordered)
-    levels = torch.linspace(_TAIL, 1 - _TAIL, _NUM_KNOTS, dtype=ordered.dtype, device=ordered.device)
+    levels = torch.linspace(tail, 1 - tail, _NUM_KNOTS, dtype=ordered.dtype, device=ordered.device)
     knots = ordered[(levels * (n - 1)).round().long()].unique()
     if len(knots) == 1:  # nearly constant: the tails are all there is
         ends = ordered[ordered != knots]
@@ -108,12 +109,18 @@ def _levels(column: int, values: Tensor) -> list[Function]:
 
 
 @torch.no_grad()
-def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> dict[str, Tensor]:
-    """The buffers of `ColumnBases` for training rows `x` (`n x p`), in float64."""
+def column_statistics(
+    x: Tensor, categorical: Collection[int], basis: Basis, bounds: Tensor | None = None
+) -> dict[str, Tensor]:
+    """The buffers of `ColumnBases` for training rows `x` (`n x p`), in float64.
+
+    A column with a range in `bounds` (`2 x p`) is taken to be uniform on it.
+    """
     p, size = x.shape[1], basis(x.new_zeros(1)).shape[-1]
     knots = x.new_zeros(p, _NUM_KNOTS, dtype=torch.float64)
     positions, centre, mixing = knots.clone(), knots.new_zeros(p, size), knots.new_zeros(p, size, size)
-    stepped = knots.new_zeros(p, dtype=torch.bool)
+    stepped, extent = knots.new_zeros(p, dtype=torch.bool), knots.new_zeros(p, 2)
+    even = torch.linspace(0, 1, _GRID_POINTS, dtype=torch.float64, device=x.device)
     grid = basis(torch.linspace(-1, 1, _GRID_POINTS, dtype=x.dtype, device=x.device)).double()
     functions: list[Function] = []
     for j in range(p):
@@ -122,12 +129,16 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
         if 0 < len(values) < len(x):
             functions.append(Function(Role.MISSING, j, 0, share=1 - len(values) / len(x)))
         if j in categorical:
+            check_code_size(x[:, j], j)
             functions += _levels(j, values)
             continue
+        is_bounded = bounds is not None and bool(bounds[0, j] < bounds[1, j])
+        if bounds is not None and is_bounded:
+            values = torch.lerp(bounds[0, j].double(), bounds[1, j].double(), even)
         finite = values[values.isfinite()]
         if len(finite) == 0 or (low := finite.min()) == (high := finite.max()):
             continue
-        values = values.clamp(low, high)
+        values, extent[j, 0], extent[j, 1] = values.clamp(low, high), low, high
         if ((values == low) | (values == high)).all():
             knots[j, 0], knots[j, 1:] = low, high
             functions.append(
@@ -135,7 +146,7 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
             )
             continue
         ordered = values.sort().values[:: 1 + len(values) // _MAX_ROWS].contiguous()
-        knots[j], positions[j], has_steps = _knots(ordered)
+        knots[j], positions[j], has_steps = _knots(ordered, 0 if is_bounded else _TAIL)
         raw = basis(warp(ordered[None], knots[j, None], positions[j, None])[0].to(x.dtype)).double()
         if raw.shape != (len(ordered), size) or not raw.isfinite().all():
             raise ValueError(
@@ -155,6 +166,7 @@ def column_statistics(x: Tensor, categorical: Collection[int], basis: Basis) -> 
         "knots": knots,
         "positions": positions,
         "stepped": stepped,
+        "extent": extent,
         "centre": centre,
         "mixing": mixing,
     }

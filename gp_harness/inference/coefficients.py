@@ -39,6 +39,9 @@ class CoefficientTables:
     coefficients: Tensor
     draws: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        self.kernel.anova_kernel.warn_outside = False  # the estimator warns, with the columns' names
+
     def _operators(self, x: Tensor, per_row: int = 0) -> Iterator[HarnessOperator]:
         """The kernel on each chunk of the rows `x`."""
         size = max(256, _CHUNK_VALUES // (1 + per_row + len(self.terms.functions)))
@@ -71,6 +74,7 @@ def portable_kernel(kernel: Any, scale: Tensor | float = 1.0) -> HarnessKernel:
     kernel.active_dims = None
     if isinstance(kernel, FunctionalAnovaKernel):
         kernel = HarnessKernel(kernel)
+    kernel.anova_kernel.warn_outside = False
     if isinstance(scale, Tensor):
         anova = kernel.anova_kernel
         eta = anova.eta * float(scale) ** 0.5

@@ -93,6 +93,12 @@ class _Divided:
             or self.train_targets is None
         ):
             return self._undivided.__call__(self, *inputs, **kwargs)
+        if gpytorch.settings.detach_test_caches.off() and torch.is_grad_enabled():
+            raise NotImplementedError(
+                "Divide and recombine does not support detach_test_caches(False) or BoTorch's "
+                "propagate_grads: its predictions have gradients in the test inputs alone. For gradients in "
+                "the hyperparameters or the training data, use the undivided model."
+            )
         return predict(self, inputs, **kwargs)
 
     def get_fantasy_model(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -9,6 +9,8 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from ..kernels.guards import guarded
+from ..kernels.lazy import with_lazy_kernels
 from .covariance import _LazyCovariance
 from .observations import Observations
 from .posterior import Posterior, Prior, fit_block
@@ -17,8 +19,8 @@ CHUNK_ROWS = 1024
 
 
 def _call_prior(model: Any, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
-    with gpytorch.settings.lazily_evaluate_kernels(True):  # only blocks of the matrix are ever wanted
-        output = gpytorch.Module.__call__(model, *inputs, **kwargs)
+    # Only blocks of the matrix are ever wanted.
+    output = gpytorch.Module.__call__(with_lazy_kernels(model), *inputs, **kwargs)
     if not isinstance(output, MultivariateNormal):
         raise TypeError(f"forward must return a MultivariateNormal, got {type(output).__name__}.")
     return output
@@ -133,6 +135,7 @@ class _Prediction:
         with torch.set_grad_enabled(self.grad):
             return self._in_chunks("mean", self.inputs)
 
+    @guarded
     def covariance(self, diag: bool, rows: Tensor | None = None) -> Tensor:
         with torch.set_grad_enabled(self.grad):
             inputs = self.inputs if rows is None else [x.index_select(-2, rows) for x in self.inputs]
@@ -140,6 +143,7 @@ class _Prediction:
             return self.fits.as_fitted(self.model, partial(compute, "covariance", inputs, diag))
 
 
+@guarded
 def predict(model: Any, inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:
     """The latent predictive distribution at `inputs` (each `... x t x d`)."""
     inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in inputs]

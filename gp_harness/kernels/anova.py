@@ -1,6 +1,7 @@
 """The sparse functional-ANOVA kernel over the covariates."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,8 +12,10 @@ from torch import Tensor
 from ..bases import Basis, ColumnBases, CosineBasis, KernelBasis
 from ..operators import HarnessOperator, Terms, Tree, symmetric_sum
 from ..operators.operator import Layout
-from .base import as_dims, as_rows, keeps_forward, select_active
+from .base import keeps_forward
 from .gated import GatedKernel
+from .guards import guarded
+from .inputs import as_box, as_dims, as_rows, select_active
 from .structured import StructuredKernel
 
 _START_DECAY = 1.0
@@ -36,6 +39,10 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         **options: `order_specific=False` fixes tau at one. Also `kappa_prior`, `tau_prior`, `eta_prior`,
             the three `*_constraint`s, `batch_shape` and `active_dims`.
 
+    Attributes:
+        warn_outside: Whether to warn, in eval mode, when most of a batch lies outside the range that the
+            basis spans. The first warning turns it off.
+
     Examples:
         >>> x = torch.rand(50, 3)
         >>> kernel = FunctionalAnovaKernel.from_data(x, order=2)
@@ -43,6 +50,8 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         >>> kernel(x).shape
         torch.Size([50, 50])
     """
+
+    warn_outside = True
 
     def __init__(
         self,
@@ -82,7 +91,13 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
 
     @classmethod
     def from_data(
-        cls, x: Tensor, order: int = 2, *, categorical_dims: Sequence[int] = (), **options: Any
+        cls,
+        x: Tensor,
+        order: int = 2,
+        *,
+        categorical_dims: Sequence[int] = (),
+        bounds: Any = None,
+        **options: Any,
     ) -> Self:
         """A kernel whose bases are centred on the rows `x` (`n x d`), with their dtype and device.
 
@@ -90,19 +105,47 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             x: The model's training inputs, before `active_dims` is applied.
             order: The highest order of interaction.
             categorical_dims: The columns of `x` that hold category codes. Binary ones need no mention.
+            bounds: `(low, high)`, each a number or one for every column of `x`, as in BoTorch's `2 x d`
+                tensor. A continuous column's basis then spans that range, and is centred on it in place of
+                the rows. Code columns, and columns whose bounds are NaN or equal, follow the data.
             **options: As for the constructor.
         """
         x = as_rows(x, "x")
         dims, active = select_active(options.pop("active_dims", None), x.shape[1])
         categorical = as_dims(categorical_dims, x.shape[1], "categorical_dims")
+        box = None if bounds is None else as_box(bounds, x)[:, dims]
         if active is not None:
             options["active_dims"] = active
         with torch.device(x.device):
             kernel = cls(len(dims), order=order, **options).to(x)
         kernel.bases = ColumnBases(
-            x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis
+            x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis, box
         )
         return kernel
+
+    def recorded_options(self) -> dict[str, Any]:
+        options = {"num_dims": self.num_dims, "interaction_functions": self.interaction_functions or 0}
+        basis, points = self.bases.basis, self.bases.knots.new_tensor([-0.9, -0.2, 0.7])
+        # A basis is known by its values, unless it has a state of its own, which loading may change.
+        values = points[:0] if basis.state_dict() else basis(points).flatten()
+        return super().recorded_options() | options | {"basis": values}
+
+    def _values(self, x1: Tensor, x2: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
+        """The basis `functions` at both inputs."""
+        inputs = [x1] if x2 is x1 else [x1, x2]
+        values = [self.bases(x, functions) for x in inputs]
+        if self.warn_outside and not self.training and not torch.jit.is_tracing():
+            columns = sorted({j for x in inputs for j in self.bases.outside(x, functions)})
+            if columns:
+                warnings.warn(
+                    f"Most of these rows lie outside the range that the kernel was built for, in covariates "
+                    f"{columns} (counted without group columns). There the mean is flat and the variance "
+                    "does not grow. Give from_data the rows as the kernel sees them, after any "
+                    "normalisation, or pass it bounds that span the inputs.",
+                    stacklevel=2,
+                )
+                self.warn_outside = False
+        return values[0], values[-1]
 
     @property
     def decay(self) -> Tensor:
@@ -136,8 +179,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         """`eta_q^2 e_q` for each order from zero up."""
         variances = self._function_variances()
         functions = torch.stack([is_open for _, is_open in variances]).any(0).nonzero()[:, 0]
-        left = self.bases(x1, functions)
-        right = left if x2 is x1 else self.bases(x2, functions)
+        left, right = self._values(x1, x2, functions)
         scales = (self.eta**2).unsqueeze(-2) if diag else (self.eta**2)[..., None, None, :]
         result = [scales[..., 0]]
         for q, (variance, is_open) in enumerate(variances, start=1):
@@ -151,6 +193,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     def _is_stock(self) -> bool:
         return keeps_forward(self, FunctionalAnovaKernel)
 
+    @guarded
     def _terms(self) -> Terms:
         with torch.no_grad():
             masks = [is_open for _, is_open in self._function_variances()[:2]]
@@ -158,18 +201,19 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         functions = (masks[0] | paired).nonzero()[:, 0]
         return Terms(functions, self.bases.column[functions], paired[functions].nonzero()[:, 0])
 
+    @guarded
     def _operator(self, x1: Tensor, x2: Tensor, terms: Terms | None = None) -> HarnessOperator:
         self._check_call(x1, self.num_dims, False)
         terms = terms or self._terms()
         variances = [variance[terms.functions] for variance, _ in self._function_variances()[:2]]
-        left = self.bases(x1, terms.functions)
-        right = left if x2 is x1 else self.bases(x2, terms.functions)
+        left, right = self._values(x1, x2, terms.functions)
         nodes = [torch.zeros(len(x), 1, dtype=torch.long, device=x.device) for x in (x1, x2)]
         scales = torch.cat([self.eta**2, self.eta.new_zeros(1)])[None, :3]
         layout = Layout(terms, Tree.root(x1.device))
         main, pair = variances[0][None], variances[-1][None, terms.paired]
         return HarnessOperator(left, right, nodes[0], nodes[1], main, pair, scales, layout=layout)
 
+    @guarded
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | HarnessOperator:

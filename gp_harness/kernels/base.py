@@ -1,22 +1,23 @@
 """What all three kernels share: constrained hyperparameters with priors, and safe batch indexing."""
 
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from ..bases import KernelBasis
+from ..priors import ConstrainedGammaPrior, positive_range
+from .lazy import LazyKernel
+
 _RAW_LIMIT = 1000.0  # a finite raw value at which a sigmoid or softplus is exactly at its bound
 _SAMPLE_MARGIN = 1e-3  # a draw from a prior is kept this far inside the constraint, where gradients flow
-
-
-def _range(constraint: Interval, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The part of a constraint's range that is not negative, where scales and gates have their meaning."""
-    return constraint.lower_bound.to(like).clamp_min(0), constraint.upper_bound.to(like)
 
 
 def _prior_value(name: str, kernel: "BaseKernel") -> Tensor:
@@ -26,58 +27,19 @@ def _prior_value(name: str, kernel: "BaseKernel") -> Tensor:
     return value.clamp_min(torch.finfo(value.dtype).tiny)
 
 
+def _is_pyro_draw(kernel: "BaseKernel", value: Tensor) -> bool:
+    """Whether `pyro_sample_from_prior` is at work. GPyTorch does not mark the terms of a sum or product."""
+    runtime = sys.modules.get("pyro.poutine.runtime")
+    in_model = runtime is not None and runtime.am_i_wrapped()
+    return isinstance(kernel, RandomModuleMixin) or (in_model and value.requires_grad)
+
+
 def _set_prior_value(name: str, kernel: "BaseKernel", value: Tensor | float) -> None:
-    raw, constraint = getattr(kernel, f"raw_{name}"), getattr(kernel, f"raw_{name}_constraint")
+    raw = getattr(kernel, f"raw_{name}")
     value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
     while value.dim() > raw.dim() and len(value) == 1:
         value = value[0]
-    low, high = _range(constraint, raw)
-    margin = _SAMPLE_MARGIN * (high - low).clamp_max(1)
-    kernel._set_constrained(name, value.clamp(low + margin, high - margin))
-
-
-def as_tensor(x: Any, name: str) -> Tensor:
-    """A tensor as it is, or an array or nested list of numbers as a tensor."""
-    if isinstance(x, Tensor):
-        return x
-    try:
-        return torch.tensor(x, device="cpu")
-    except (TypeError, ValueError, RuntimeError, KeyError):
-        raise TypeError(
-            f"{name} must be a tensor or an array of numbers, got {type(x).__name__}. "
-            "For a DataFrame, use HarnessClassifier."
-        ) from None
-
-
-def as_rows(x: Tensor, name: str) -> Tensor:
-    """Training data as one floating-point matrix, with any batch dimensions folded into the rows."""
-    x = as_tensor(x, name)
-    if x.dim() == 0 or x.shape[:-1].numel() == 0 or len(x) == 0:
-        raise ValueError(f"{name} must have at least one row, got shape {list(x.shape)}.")
-    x = x.detach()[:, None] if x.dim() == 1 else x.detach().flatten(0, -2)
-    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
-
-
-def as_dims(dims: Iterable[int] | int | None, width: int, name: str) -> list[int]:
-    """Distinct column positions, with negative ones counted from the end."""
-    dims = [] if dims is None else [int(d) for d in (dims if isinstance(dims, Iterable) else [dims])]
-    if any(not -width <= d < width for d in dims) or len({d % width for d in dims}) < len(dims):
-        raise ValueError(f"{name} must be distinct positions among the {width} columns, got {dims}.")
-    return [d % width for d in dims]
-
-
-def select_active(active_dims: Iterable[int] | None, width: int) -> tuple[list[int], list[int] | None]:
-    """Which of the training data's `width` columns a kernel reads, and its `active_dims`.
-
-    Data that are too narrow for `active_dims`, and have one column for each, have been selected already.
-    """
-    if active_dims is None:
-        return list(range(width)), None
-    dims = [int(d) for d in (active_dims if isinstance(active_dims, Iterable) else [active_dims])]
-    if len(dims) == width > 0 and min(dims) >= 0 and max(dims) >= width:
-        return list(range(width)), as_dims(dims, max(dims) + 1, "active_dims")
-    dims = as_dims(dims, width, "active_dims")
-    return dims, dims
+    kernel.take_draw(name, value, exactly=_is_pyro_draw(kernel, value))
 
 
 def keeps_forward(kernel: Kernel, stock: type[Kernel]) -> bool:
@@ -85,8 +47,10 @@ def keeps_forward(kernel: Kernel, stock: type[Kernel]) -> bool:
     return type(kernel).forward is stock.forward and "forward" not in vars(kernel)
 
 
-class BaseKernel(Kernel):
+class BaseKernel(LazyKernel):
     """A kernel whose hyperparameter `name` is `raw_name` under `raw_name_constraint`, with `name_prior`."""
+
+    _drawn: Mapping[str, Tensor] = {}  # values that carry a sampler's gradient, as a parameter cannot
 
     def _add_hyperparameter(
         self, name: str, shape: tuple[int, ...], constraint: Interval, prior: Prior | None
@@ -113,7 +77,86 @@ class BaseKernel(Kernel):
                 f"{name}_prior", prior, partial(_prior_value, name), partial(_set_prior_value, name)
             )
 
+    def register_constraint(self, param_name: str, constraint: Interval, replace: bool = True) -> None:
+        super().register_constraint(param_name, constraint, replace)
+        prior = self._modules.get(f"{param_name.removeprefix('raw_')}_prior")
+        if isinstance(prior, ConstrainedGammaPrior):
+            prior.follow(getattr(self, f"{param_name}_constraint"))
+
+    def take_draw(self, name: str, value: Tensor, exactly: bool) -> None:
+        """Set `name` to a draw, clipped to its constraint: `exactly`, or as a start for an optimiser."""
+        low, high = positive_range(getattr(self, f"raw_{name}_constraint"), value)
+        margin = 0 if exactly else _SAMPLE_MARGIN * (high - low).clamp_max(1)
+        value = value.clamp(low + margin, high - margin)
+        self._set_constrained(name, value)
+        if exactly and value.requires_grad:
+            self._drawn = {**self._drawn, name: value.expand_as(getattr(self, f"raw_{name}"))}
+
+    def local_load_samples(self, samples_dict: Mapping[str, Tensor], memo: set[Prior], prefix: str) -> None:
+        """Become a batch with one member for each sample. What has no prior is the same in all."""
+        if any(isinstance(module, KernelBasis) for module in self.modules()):
+            raise NotImplementedError(
+                "A kernel with a KernelBasis cannot load samples as a batch, since its inner kernel's batch "
+                "stands for the columns. Predict from one sample at a time, with pyro.condition."
+            )
+        count, prefix = len(next(iter(samples_dict.values()))), prefix and f"{prefix}."
+        draws = {}
+        for name, raw in self.named_parameters(recurse=False):
+            site = f"{name.removeprefix('raw_')}_prior"
+            if (
+                f"{name}_constraint" in self._constraints
+                and site in self._priors
+                and self._priors[site][0] not in memo
+            ):
+                memo.add(self._priors[site][0])
+                draws[name] = samples_dict[prefix + site].detach().to(raw).reshape(count, *raw.shape)
+        for name, raw in list(self.named_parameters(recurse=False)):
+            repeated = raw.detach().expand(count, *raw.shape).clone()
+            self.register_parameter(name, torch.nn.Parameter(repeated, raw.requires_grad))
+        self.batch_shape = torch.Size([count, *self.batch_shape])
+        for name, value in draws.items():
+            self.take_draw(name.removeprefix("raw_"), value, exactly=True)
+        # Priors that a subclass or the user registered on anything else.
+        self._strict(False)
+        for site, (prior, _, setter) in self._priors.items():
+            if prior not in memo:
+                memo.add(prior)
+                setter(self, samples_dict[prefix + site])
+        self._strict(True)
+
+    def recorded_options(self) -> dict[str, Any]:
+        """The options that give a state dict's values their meaning, as numbers. It records them."""
+        return {}
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        device = next(self.parameters()).device
+        for name, value in self.recorded_options().items():
+            destination[f"{prefix}layout_{name}"] = torch.as_tensor(value, device=device)
+
+    def _check_layout(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        """Refuse another layout before any part has loaded. Release 0.1 recorded none."""
+        for path, part in self.named_modules(prefix=prefix[:-1]):
+            for name, value in part.recorded_options().items() if isinstance(part, BaseKernel) else ():
+                saved = state_dict.pop(f"{path}.layout_{name}".removeprefix("."), None)
+                if saved is None:
+                    continue
+                own = torch.as_tensor(value, device=saved.device)
+                if saved.shape != own.shape or not torch.allclose(saved.float(), own.float(), 0, 1e-2):
+                    values = "" if name == "basis" else f": {saved.tolist()} there, {value} here"
+                    raise RuntimeError(
+                        f"Layout or size mismatch: the state dict is from a kernel with other {name}{values}. "
+                        f"Build this {type(part).__name__} with the options of the one that was saved."
+                    )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        self._check_layout(state_dict, prefix)
+        self._drawn = {}
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _constrained(self, name: str) -> Tensor:
+        if name in self._drawn:
+            return self._drawn[name]
         return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
 
     @torch.no_grad()
@@ -129,6 +172,7 @@ class BaseKernel(Kernel):
                 f"{name} must lie within {constraint}, got values from {value.min():.4g} to "
                 f"{value.max():.4g}. To allow more, register another constraint for raw_{name}."
             )
+        self._drawn = {key: drawn for key, drawn in self._drawn.items() if key != name}
         raw.copy_(constraint.inverse_transform(value).nan_to_num(posinf=_RAW_LIMIT, neginf=-_RAW_LIMIT))
 
     def _start_at(self, name: str, value: Tensor | float) -> None:
@@ -137,7 +181,7 @@ class BaseKernel(Kernel):
         value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
         if constraint.initial_value is not None:
             return
-        low, high = _range(constraint, raw)
+        low, high = positive_range(constraint, raw)
         inset = (high - low).clamp_max(1) / 2
         value = torch.where(value <= low, low + inset, torch.where(value >= high, high - inset, value))
         self._set_constrained(name, value)

@@ -1,12 +1,14 @@
 """The hyperparameters kappa, tau and eta, which the ANOVA and group kernels both have."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.priors import GammaPrior, Prior
+from gpytorch.priors import Prior
 from torch import Tensor
 
+from ..priors import ConstrainedGammaPrior
 from .base import BaseKernel
 
 START_GATE = 0.5
@@ -56,13 +58,16 @@ class GatedKernel(BaseKernel):
         elif tau_prior is not None or tau_constraint is not None:
             raise ValueError("tau is fixed when order_specific=False: drop tau_prior and tau_constraint.")
         for name, shape, constraint, prior in gates:
-            self._add_hyperparameter(
-                name, shape, constraint or Interval(0.0, 1.0), prior or GammaPrior(1.0, 1.0)
-            )
+            constraint = constraint or Interval(0.0, 1.0)
+            prior = prior or ConstrainedGammaPrior(1.0, 1.0, constraint)
+            self._add_hyperparameter(name, shape, constraint, prior)
             self._start_at(name, START_GATE)
-        self._add_hyperparameter(
-            "eta", (self.order + 1,), eta_constraint or Positive(), eta_prior or GammaPrior(1.0, 0.1)
-        )
+        eta_constraint = eta_constraint or Positive()
+        eta_prior = eta_prior or ConstrainedGammaPrior(1.0, 0.1, eta_constraint)
+        self._add_hyperparameter("eta", (self.order + 1,), eta_constraint, eta_prior)
+
+    def recorded_options(self) -> dict[str, Any]:
+        return {"order": self.order}
 
     @property
     def _start_weight(self) -> float:

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from .._state import adopt_shapes
+from ..bases.checks import MOVED_CODES
 from ..operators import Tree
 from ..operators.membership import group_gram
 from ..operators.symmetric import from_power_sums
 from ..operators.tree import CODE_LIMIT
-from .base import as_rows, as_tensor, select_active
 from .gated import GatedKernel
+from .guards import guarded
+from .inputs import as_rows, as_tensor, select_active
 
 _START_VARIANCE = 0.25  # of a group's departure, against one for what all groups share
 
@@ -47,9 +49,7 @@ def _check_codes(codes: Tensor) -> None:
                 f"{values.abs().max():,.0f}. Number the groups 0, 1, 2, ..."
             )
         raise ValueError(
-            f"Group codes must be integers, got {float(fractional[0]):.6g}. The usual causes are learned "
-            "inducing points (pass learn_inducing_locations=False, or mask the group columns' gradient) and "
-            "input normalisation (leave the group columns out of it, as with Normalize(d, indices=...)). "
+            f"Group codes must be integers, got {float(fractional[0]):.6g}. {MOVED_CODES} "
             "Otherwise check which columns group_dims or active_dims name."
         )
 
@@ -113,7 +113,11 @@ class HierarchicalGroupKernel(GatedKernel):
         with torch.device(like.device):
             return cls(codes.detach().reshape(like.shape)[:, dims], **options).to(like)
 
+    def recorded_options(self) -> dict[str, Any]:
+        return super().recorded_options() | {"num_levels": self.num_levels}
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        self._check_layout(state_dict, prefix)
         saved = state_dict.get(prefix + "raw_eta")
         if saved is not None and saved.shape == self.raw_eta.shape:  # else let the size mismatch be reported
             adopt_shapes(self, state_dict, prefix)
@@ -134,6 +138,11 @@ class HierarchicalGroupKernel(GatedKernel):
     def _locate(self, codes1: Tensor, codes2: Tensor) -> tuple[Tree, Tensor, Tensor]:
         """One tree that holds the paths of both inputs, and their nodes in it."""
         self._check_call(codes1, self.num_levels, False)
+        if torch.jit.is_tracing():
+            raise NotImplementedError(
+                "A kernel with groups cannot be traced: the trace would know only the example's groups. "
+                "Call the model itself, or use torch.compile."
+            )
         _check_codes(codes1)
         tree, left = self._tree.locate(codes1)
         if codes2 is codes1:
@@ -163,6 +172,7 @@ class HierarchicalGroupKernel(GatedKernel):
             variance = variance + scales[..., q : q + 1] * weights[..., q - 1] * rest
         return variance
 
+    @guarded
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:

@@ -13,8 +13,10 @@ from ..operators import HarnessOperator, Terms, Tree
 from ..operators.membership import group_gram
 from ..operators.operator import Layout
 from .anova import FunctionalAnovaKernel
-from .base import as_dims, as_rows, keeps_forward, select_active
+from .base import keeps_forward
 from .groups import HierarchicalGroupKernel
+from .guards import guarded
+from .inputs import as_box, as_dims, as_rows, select_active
 from .structured import StructuredKernel
 
 
@@ -80,6 +82,7 @@ class HarnessKernel(StructuredKernel):
         order: int = 2,
         *,
         categorical_dims: Sequence[int] = (),
+        bounds: Any = None,
         order_specific: bool = True,
         heterogeneity_by_order: bool = False,
         group_options: dict[str, Any] | None = None,
@@ -96,6 +99,7 @@ class HarnessKernel(StructuredKernel):
             group_dims: The columns of `x` that hold group codes, outermost level first.
             order: The highest order of interaction between covariates.
             categorical_dims: The columns of `x` that hold category codes.
+            bounds: As for `FunctionalAnovaKernel.from_data`, over all the columns of `x`.
             order_specific: False fixes tau at one in both factors.
             heterogeneity_by_order: As for the constructor.
             group_options: Passed to `HierarchicalGroupKernel`: its order, priors and constraints.
@@ -109,6 +113,8 @@ class HarnessKernel(StructuredKernel):
         dims, active = select_active(active_dims, width)
         named = signature(cls.__init__).parameters
         own = {name: anova_options.pop(name) for name in list(anova_options) if name in named}
+        if bounds is not None and "bounds" in named:
+            own["bounds"], bounds = bounds, None
         if heterogeneity_by_order:
             own["heterogeneity_by_order"] = True
         if active is not None:
@@ -123,8 +129,9 @@ class HarnessKernel(StructuredKernel):
             if d in covariates
         ]
         shared: dict[str, Any] = {"order_specific": order_specific, "batch_shape": batch_shape}
+        box = None if bounds is None else as_box(bounds, x)[:, covariates]
         anova = FunctionalAnovaKernel.from_data(
-            x[:, covariates], order, categorical_dims=categorical, **shared, **anova_options
+            x[:, covariates], order, categorical_dims=categorical, bounds=box, **shared, **anova_options
         )
         group = (
             HierarchicalGroupKernel.from_data(x[:, groups], **shared | (group_options or {}))
@@ -133,6 +140,9 @@ class HarnessKernel(StructuredKernel):
         )
         with torch.device(x.device):
             return cls(anova, group, [dims.index(d) for d in groups], **own).to(x)
+
+    def recorded_options(self) -> dict[str, Any]:
+        return {"group_dims": self.group_dims}
 
     @property
     def rho(self) -> Tensor:
@@ -179,6 +189,7 @@ class HarnessKernel(StructuredKernel):
     def _terms(self) -> Terms:
         return self.anova_kernel._terms()
 
+    @guarded
     def _operator(self, x1: Tensor, x2: Tensor, terms: Terms | None = None) -> HarnessOperator:
         self._check_call(x1, self.num_dims, False)
         shared = self.anova_kernel._operator(*self._split(x1, x2, self.covariate_dims), terms)
@@ -189,6 +200,7 @@ class HarnessKernel(StructuredKernel):
         sides = (shared.left, shared.right, left[:, None], right[:, None])
         return HarnessOperator(*sides, shared.main, shared.pair, variance, layout=Layout(shared.terms, tree))
 
+    @guarded
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | HarnessOperator:

@@ -1,7 +1,5 @@
 """Kernels that can act as a `HarnessOperator`, and when that is the cheaper form."""
 
-from typing import Any
-
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
@@ -13,23 +11,10 @@ from .base import BaseKernel
 _LEAST_ROWS = 800  # up to here GPyTorch factorises the dense matrix anyway
 
 
-class _LazyMatrix(LazyEvaluatedKernelTensor):
-    """Leaves elementwise products to the evaluated matrix. GPyTorch would take them through roots."""
-
-    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        return self.evaluate_kernel()._mul_matrix(other)
-
-
 class StructuredKernel(BaseKernel):
     """A kernel whose terms up to order two are a linear model per group node."""
 
     order: int
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        result = super().__call__(*args, **kwargs)
-        if type(result) is not LazyEvaluatedKernelTensor:
-            return result
-        return _LazyMatrix(result.x1, result.x2, self, result.last_dim_is_batch, **result.params)
 
     @property
     def _tree(self) -> Tree:

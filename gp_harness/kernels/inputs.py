@@ -1,0 +1,71 @@
+"""Reading the data and the column positions that a kernel is built from."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def as_tensor(x: Any, name: str) -> Tensor:
+    """A tensor as it is, or an array or nested list of numbers as a tensor."""
+    if isinstance(x, Tensor):
+        return x
+    try:
+        return torch.tensor(x, device="cpu")
+    except (TypeError, ValueError, RuntimeError, KeyError):
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, got {type(x).__name__}. "
+            "For a DataFrame, use HarnessClassifier."
+        ) from None
+
+
+def as_rows(x: Tensor, name: str) -> Tensor:
+    """Training data as one floating-point matrix, with any batch dimensions folded into the rows."""
+    x = as_tensor(x, name)
+    if x.dim() == 0 or x.shape[:-1].numel() == 0 or len(x) == 0:
+        raise ValueError(f"{name} must have at least one row, got shape {list(x.shape)}.")
+    x = x.detach()[:, None] if x.dim() == 1 else x.detach().flatten(0, -2)
+    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+
+
+def as_dims(dims: Iterable[int] | int | None, width: int, name: str) -> list[int]:
+    """Distinct column positions, with negative ones counted from the end."""
+    dims = [] if dims is None else [int(d) for d in (dims if isinstance(dims, Iterable) else [dims])]
+    if any(not -width <= d < width for d in dims) or len({d % width for d in dims}) < len(dims):
+        raise ValueError(f"{name} must be distinct positions among the {width} columns, got {dims}.")
+    return [d % width for d in dims]
+
+
+def select_active(active_dims: Iterable[int] | None, width: int) -> tuple[list[int], list[int] | None]:
+    """Which of the training data's `width` columns a kernel reads, and its `active_dims`.
+
+    Data that are too narrow for `active_dims`, and have one column for each, have been selected already.
+    """
+    if active_dims is None:
+        return list(range(width)), None
+    dims = [int(d) for d in (active_dims if isinstance(active_dims, Iterable) else [active_dims])]
+    if len(dims) == width > 0 and min(dims) >= 0 and max(dims) >= width:
+        return list(range(width)), as_dims(dims, max(dims) + 1, "active_dims")
+    dims = as_dims(dims, width, "active_dims")
+    return dims, dims
+
+
+def as_box(bounds: Any, x: Tensor) -> Tensor:
+    """`(low, high)`, each a number or one for every column of `x`, as `2 x d`."""
+    width = x.shape[1]
+    try:
+        low, high = (torch.as_tensor(end, dtype=x.dtype, device=x.device).expand(width) for end in bounds)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"bounds must be (low, high), each a number or one for each of the {width} columns of x, "
+            f"as in a 2 x {width} tensor. Got {bounds}."
+        ) from None
+    box = torch.stack([low, high]).detach()
+    wrong = (low > high) | box.isinf().any(0) | (low.isnan() != high.isnan())
+    if wrong.any():
+        raise ValueError(
+            "bounds must be finite with low <= high, or both NaN to follow the data. They are not for "
+            f"columns {wrong.nonzero()[:, 0].tolist()}."
+        )
+    return box
