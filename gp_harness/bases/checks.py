@@ -11,7 +11,7 @@ MOVED_CODES = (
 _ROUNDING = 1e-6  # relative; a fractional level is still itself after a trip through float32
 _NEAR = 0.25  # of the least gap between fractional levels: closer to one than this, a code has moved
 _LONE_MARGIN = 0.5  # of a column's range: how far out one row must be. A batch of n need be 1 / n as far
-_LEAST_MARGIN = 0.02
+_FEW_ROWS = 4  # a range learned from this many values may be out by its own width
 _STEP_MARGIN = 0.9  # of a step: learned inducing points overshoot the ends of a column with few values
 
 
@@ -37,14 +37,15 @@ def check_new_codes(codes: Tensor, levels: Tensor, column: int) -> None:
         )
 
 
-def mostly_outside(x: Tensor, extent: Tensor, step: Tensor) -> Tensor:
+def mostly_outside(x: Tensor, extent: Tensor, knots: Tensor, discrete: Tensor) -> Tensor:
     """Which columns of `x` (`n x c`) have most of their values well outside their `extent` (`c x 2`).
 
-    `step` (`c`) is the widest gap in a column of few values, and zero in any other.
+    The `knots` (`c x K`) of a `discrete` column (`c`) are all its values.
     """
-    low, high = extent.unbind(1)
-    margin = (high - low) * max(_LEAST_MARGIN, _LONE_MARGIN / max(1, len(x)))
-    margin = margin.maximum(_STEP_MARGIN * step)
+    (low, high), gaps = extent.unbind(1), knots.diff()
+    doubt = (high - low) * _FEW_ROWS**2 / (1 + (gaps > 0).sum(1)) ** 2
+    margin = torch.where(discrete, _STEP_MARGIN * gaps.amax(1), doubt)
+    margin = margin.maximum((high - low) * _LONE_MARGIN / max(1, len(x)))
     outside = (x < low - margin) | (x > high + margin)
     return 2 * outside.sum(0) > len(x)
 

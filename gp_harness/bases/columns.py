@@ -89,8 +89,8 @@ class ColumnBases(gpytorch.Module):
         columns = self.column[functions[self.role[functions] <= Role.BINARY.value]].unique()
         rows = x.detach().flatten(0, -2).index_select(1, columns)
         is_binary = torch.isin(columns, self.column[self.role == Role.BINARY.value])
-        step = self.knots[columns].diff().amax(1) * (self.stepped[columns] | is_binary)
-        return columns[mostly_outside(rows, self.extent[columns], step)].tolist()
+        discrete = self.stepped[columns] | is_binary
+        return columns[mostly_outside(rows, self.extent[columns], self.knots[columns], discrete)].tolist()
 
     def interacting(self, limit: int | None) -> Tensor:
         """Mask (`F`) of the functions left when each column keeps its `limit` smoothest or commonest."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..likelihoods import LogConcaveLikelihood
 from .newton import MAX_NEWTON_STEPS
 from .observations import row_shape
-from .prediction import predict
+from .prediction import predict, prior_of
 from .solvers import SOLVERS
 
 
@@ -162,4 +162,4 @@ class LaplaceGP(gpytorch.models.GP):
             gpytorch.settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None
         ):
             return predict(self, inputs, **kwargs)
-        return super().__call__(*inputs, **kwargs)
+        return prior_of(self, **kwargs)(*inputs)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import InducingPointKernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
@@ -72,6 +73,11 @@ class LeaveMOutCV(MarginalLogLikelihood):
         tolerance: float | None = None,
     ) -> None:
         super().__init__(likelihood, model)
+        if any(isinstance(module, InducingPointKernel) for module in model.modules()):
+            raise NotImplementedError(
+                "LeaveMOutCV does not support InducingPointKernel, which in training gives no covariance "
+                "between two sets of rows. Use its base kernel: each step sees only a mini-batch."
+            )
         for name, value in (("m", m), ("batch_size", batch_size)):
             if value is not None and (value != int(value) or value < 1):
                 raise ValueError(f"{name} must be a whole number of rows, at least 1, got {value}.")

@@ -113,7 +113,7 @@ class BaseKernel(LazyKernel):
         for name, raw in list(self.named_parameters(recurse=False)):
             repeated = raw.detach().expand(count, *raw.shape).clone()
             self.register_parameter(name, torch.nn.Parameter(repeated, raw.requires_grad))
-        self.batch_shape = torch.Size([count, *self.batch_shape])
+        self._batch_shape: torch.Size = torch.Size([count, *self.batch_shape])
         for name, value in draws.items():
             self.take_draw(name.removeprefix("raw_"), value, exactly=True)
         # Priors that a subclass or the user registered on anything else.
@@ -145,7 +145,7 @@ class BaseKernel(LazyKernel):
                 if saved.shape != own.shape or not torch.allclose(saved.float(), own.float(), 0, 1e-2):
                     values = "" if name == "basis" else f": {saved.tolist()} there, {value} here"
                     raise RuntimeError(
-                        f"Layout or size mismatch: the state dict is from a kernel with other {name}{values}. "
+                        f"Layout or size mismatch: the saved kernel has other {name}{values}. "
                         f"Build this {type(part).__name__} with the options of the one that was saved."
                     )
 

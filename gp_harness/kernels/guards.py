@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -29,7 +29,7 @@ def _restore_active_dims() -> None:
 
 def guarded(function: Callable[P, R]) -> Callable[P, R]:
     """Run a function whose shapes depend on its data outside any compiled graph, and refuse its export."""
-    uncompiled = cache(lambda: torch.compiler.disable(function))
+    uncompiled: list[Callable[P, R]] = []  # made on first use; torch.compile warns of functools.cache
 
     @wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -41,7 +41,9 @@ def guarded(function: Callable[P, R]) -> Callable[P, R]:
                     "torch.export is not supported: which columns and groups a HARNESS kernel reads depends "
                     "on its gates and its inputs. Save the state dict, or use coefficient_tables."
                 )
-            return uncompiled()(*args, **kwargs)
+            if not uncompiled:
+                uncompiled.append(torch.compiler.disable(function))
+            return uncompiled[0](*args, **kwargs)
         except BaseException:
             _restore_active_dims()
             raise

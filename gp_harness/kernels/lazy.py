@@ -93,14 +93,18 @@ def _lazy_class(base: Any) -> type:
 
     def attribute(self: Any, name: str) -> Any:
         value = base.__getattr__(self, name)
-        return _alias(value, _lazy_class(type(value))) if _follows_setting(value) else value
+        return _lazy_alias(value) if _follows_setting(value) else value
 
     methods = {"__call__": call} if issubclass(base, Kernel) else {"__getattr__": attribute}
     return type(base.__name__, (base,), methods)
+
+
+def _lazy_alias(module: Any) -> Any:
+    return _alias(module, _lazy_class(module.__class__))
 
 
 def with_lazy_kernels(model: gpytorch.Module) -> gpytorch.Module:
     """A view of `model` whose stock kernels are lazy too. The model itself is untouched."""
     if not any(map(_follows_setting, model.children())):
         return model
-    return _alias(model, _lazy_class(type(model)))
+    return _lazy_alias(model)

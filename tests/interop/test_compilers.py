@@ -7,6 +7,7 @@ from tests.inference.models import classifier
 from tests.kernels.reference import assert_close, mixed_table, scramble, table
 
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:The .grad attribute"),  # torch raises and hides it at a graph break
     pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning"),
     pytest.mark.filterwarnings("ignore:`torch.jit.*` is deprecated"),
 ]
@@ -22,7 +23,6 @@ class Matrix(torch.nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning:torch")
 @pytest.mark.parametrize("options", [{}, {"order": 3, "interaction_functions": 1}], ids=str)
 def test_compiling_changes_neither_values_nor_gradients(options):
     x = mixed_table(40)

@@ -6,7 +6,7 @@ import torch
 from gpytorch.constraints import GreaterThan, Interval, Positive
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, ScaleKernel
-from gpytorch.priors import GammaPrior
+from gpytorch.priors import UniformPrior
 from scipy import stats
 
 from gp_harness import FunctionalAnovaKernel, HarnessKernel, KernelBasis
@@ -15,7 +15,7 @@ from tests.kernels.reference import assert_close, scramble, table
 
 class Regression(gpytorch.models.ExactGP):
     def __init__(self, x, y, kernel):
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(noise_prior=GammaPrior(2.0, 10.0)))
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(noise_prior=UniformPrior(0.01, 1.0)))
         self.covar_module = kernel
         self.double()
 

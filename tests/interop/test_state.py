@@ -5,7 +5,8 @@ import copy
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from botorch.models import SingleTaskGP
+from gpytorch.kernels import InducingPointKernel, MaternKernel, RBFKernel, ScaleKernel
 
 from gp_harness import (
     Basis,
@@ -15,6 +16,7 @@ from gp_harness import (
     HarnessKernel,
     HierarchicalGroupKernel,
     KernelBasis,
+    LeaveMOutCV,
     coefficient_tables,
 )
 from tests.inference.models import Classifier
@@ -91,7 +93,9 @@ def test_the_solvers_neither_read_nor_set_lazy_evaluation(frozen_setting, wrap, 
     x, test = table(60), table(5)
     kernel = wrap(HarnessKernel.from_data(x, [3, 4], basis=basis()))
     dense, cg = (Classifier(x, x[:, 0] > 0, kernel, solver=s).double().eval() for s in ("dense", "cg"))
-    assert_close(cg(test).mean, dense(test).mean, 1e-4)
+    scores = [LeaveMOutCV(m.likelihood, m.train(), 20, seed=0)(m(x), m.train_targets) for m in (dense, cg)]
+    assert_close(*scores, 1e-4)
+    assert_close(cg.eval()(test).mean, dense.eval()(test).mean, 1e-4)
     assert_close(coefficient_tables(dense).latent_mean(test), dense(test).mean, 1e-6)
 
 
@@ -103,8 +107,6 @@ def test_the_estimator_stays_linear_in_the_rows(frozen_setting):
 
 
 def test_a_divided_regression_refuses_gradients_through_its_caches():
-    from botorch.models import SingleTaskGP
-
     x = torch.rand(20, 2).double()
     model = DivideAndRecombineStrategy(2).attach(SingleTaskGP(x, x[:, :1])).eval()
     with gpytorch.settings.detach_test_caches(False):
@@ -113,3 +115,11 @@ def test_a_divided_regression_refuses_gradients_through_its_caches():
         with torch.no_grad():
             mean = model(x[:3]).mean
     assert_close(mean, model(x[:3]).mean)
+
+
+def test_leaving_out_refuses_inducing_points():
+    x = torch.rand(20, 2).double()
+    model = SingleTaskGP(x, x[:, :1])
+    model.covar_module = InducingPointKernel(HarnessKernel.from_data(x), x[:5], model.likelihood)
+    with pytest.raises(NotImplementedError, match="base kernel"):
+        LeaveMOutCV(model.likelihood, model)
