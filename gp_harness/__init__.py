@@ -22,6 +22,7 @@ from .likelihoods import (
 )
 from .operators import HarnessOperator
 from .report import write_report
+from .training import fit_by_evidence
 
 __version__ = "0.1.0"
 
@@ -48,6 +49,7 @@ __all__ = [
     "SparsitySchedule",
     "UnseenValueWarning",
     "coefficient_tables",
+    "fit_by_evidence",
     "load",
     "write_report",
 ]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._state import adopt_shapes
 from .checks import check_new_codes, matches, mostly_outside
 from .functions import Basis, KernelBasis
-from .statistics import Role, column_statistics, join_steps, warp
+from .statistics import CUT_SCALE, Role, column_statistics, cut_values, join_steps, warp
 
 _CHUNK_VALUES = 2**20  # function values computed at once, to stay in cache
 _LEVELS_PER_FUNCTION = 3  # in interactions, a category keeps this many levels for each smooth function
@@ -21,7 +21,8 @@ class ColumnBases(gpytorch.Module):
 
     A continuous column has smooth functions, a binary one a single function, and a category its centred
     indicators. A missing value is zero in all of these, and has an indicator of its own if training had
-    any. An unseen category is zero throughout, and a code that has moved off its level is refused.
+    any. An unseen category is zero throughout, and a code that has moved off its level is refused. Training
+    by the evidence may add cuts to a continuous column: a step above a value, or a spike at one.
 
     This is not a `Kernel`, because GPyTorch treats a kernel's own buffers as batched.
     """
@@ -84,6 +85,14 @@ class ColumnBases(gpytorch.Module):
         if "extent" not in self._buffers:  # pickled by release 0.1
             self.register_buffer("extent", self.knots[:, [0, -1]], persistent=False)
 
+    def set_cuts(self, role: Tensor, column: Tensor, level: Tensor, share: Tensor) -> None:
+        """Replace the steps and spikes, which follow all other functions."""
+        own, ones = self.role < Role.STEP.value, torch.ones_like(level)
+        added = {"role": role, "column": column, "rank": 0 * role, "level": level, "share": share}
+        for name, values in (added | {"scale": CUT_SCALE * ones, "profile": ones}).items():
+            kept = getattr(self, name)[own]
+            setattr(self, name, torch.cat([kept, values.to(kept)]))
+
     def outside(self, x: Tensor, functions: Tensor) -> list[int]:
         """The numeric columns of `functions` in which most rows of `x` lie beyond the training range."""
         columns = self.column[functions[self.role[functions] <= Role.BINARY.value]].unique()
@@ -123,13 +132,14 @@ class ColumnBases(gpytorch.Module):
             )
         x = x.to(dtype)
         sizes = torch.bincount(self.role[functions], minlength=len(Role)).tolist()
-        smooth, binary, level, missing = functions.split(sizes)
+        smooth, binary, level, missing, cuts = functions.split([*sizes[: Role.STEP], sum(sizes[Role.STEP :])])
         chunks = []
         for rows in x.flatten(0, -2).split(max(256, _CHUNK_VALUES // max(1, len(functions)))):
             parts = [
                 self._smooth(rows, smooth),
                 self._binary(rows, binary),
                 *self._flags(rows, level, missing),
+                cut_values(rows[:, self.column[cuts]], self.role[cuts], self.level[cuts], self.share[cuts]),
             ]
             chunks.append(torch.cat(parts, dim=1))
         values = chunks[0] if len(chunks) == 1 else torch.cat(chunks)
@@ -142,7 +152,7 @@ class ColumnBases(gpytorch.Module):
         values = x.index_select(1, columns).T.contiguous()
         known = ~values.isnan()
         u = warp(values.nan_to_num(), self.knots[columns], self.positions[columns])
-        mixing = self.basis._roots(len(self.knots), x) if isinstance(self.basis, KernelBasis) else self.mixing
+        mixing = self.basis.roots(len(self.knots), x) if isinstance(self.basis, KernelBasis) else self.mixing
         raw, stepped = self.basis(u), self.stepped[columns].nonzero()[:, 0]
         if len(stepped):  # curves through a few points can swing wildly between them
             positions = self.positions[columns[stepped]]

@@ -85,7 +85,7 @@ class KernelBasis(Basis):
     def forward(self, u: Tensor) -> Tensor:
         return (1 - (u.unsqueeze(-1) - self._grid(u)).abs() * ((self.grid_size - 1) / 2)).clamp_min(0)
 
-    def _roots(self, num_columns: int, like: Tensor) -> Tensor:
+    def roots(self, num_columns: int, like: Tensor) -> Tensor:
         """Cholesky factors of the kernel on the grid, `p x B x B`."""
         if self.kernel.batch_shape not in ((), (1,), (num_columns,)):
             raise ValueError(

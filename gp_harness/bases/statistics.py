@@ -16,6 +16,7 @@ _NUM_KNOTS = 33
 _MAX_ROWS = 2**22  # function values held at once, per function
 _LEAST_RESIDUAL = 1e-3  # a function this close to the span of the smoother ones is dropped
 _LARGEST_VALUE = 4.0  # a function that peaks on a few rows, or between rows, is scaled down to this
+CUT_SCALE = 2.0  # as a binary column has
 _GRID_POINTS = 257  # where peaks between rows are looked for
 
 
@@ -26,6 +27,8 @@ class Role(IntEnum):
     BINARY = 1
     LEVEL = 2
     MISSING = 3
+    STEP = 4  # this and the next are cuts, which training adds at the end in any order
+    SPIKE = 5
 
 
 class Function(NamedTuple):
@@ -37,6 +40,12 @@ class Function(NamedTuple):
     level: float = 0.0
     share: float = 0.0
     scale: float = 1.0
+
+
+def cut_values(x: Tensor, role: Tensor, level: Tensor, share: Tensor) -> Tensor:
+    """Centred indicators of `x` (`n x f`) above each step's `level`, or at each spike's; zero if missing."""
+    hits = torch.where(role == Role.STEP.value, x > level, x == level)
+    return (CUT_SCALE * (hits.to(share.dtype) - share)).masked_fill(x.isnan(), 0)
 
 
 def warp(values: Tensor, knots: Tensor, positions: Tensor) -> Tensor:

@@ -133,13 +133,13 @@ class Fitted:
         """The logit of each encoded row."""
         if len(x) == 0:
             return x.new_zeros(0)
-        return self.tables.latent_mean(x) if self.order <= 2 else self._from_rows(x, "mean")
+        return self.tables.latent_mean(x) if self.tables.structure.is_tabular else self._from_rows(x, "mean")
 
     def latent_variance(self, x: Tensor) -> Tensor:
         """The posterior variance of each encoded row's logit."""
         if len(x) == 0:
             return x.new_zeros(0)
-        if self.order > 2:
+        if not self.tables.structure.is_tabular:
             return self._from_rows(x, "variance")
         tables = self.tables_with_draws(required=True)
         assert tables.draws is not None
@@ -153,9 +153,5 @@ class Fitted:
         informative = torch.isin(
             torch.arange(anova.num_dims, device="cpu"), anova.bases.column[anova.bases.scale > 0]
         )
-        return set(((anova._weights() > 0).any(-1) & informative).nonzero()[:, 0].tolist())
-
-    def selected(self) -> list[Any]:
-        """The names of the features that bear on predictions."""
-        features = self.schema.features
-        return [features[j].name for j in sorted(self._open_features())]
+        is_open = ((anova.gate_weights() > 0).any(-1) & informative).tolist()
+        return [column.name for column, keep in zip(self.schema.features, is_open, strict=True) if keep]

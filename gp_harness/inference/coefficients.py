@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from gpytorch.constraints import Positive
 from torch import Tensor
 
 from ..kernels import FunctionalAnovaKernel, HarnessKernel
-from ..kernels.structured import structure_of
+from ..kernels.structure import Structure, kernel_of
 from ..operators import HarnessOperator, Terms
 from .posterior import NodeTable
 from .prediction import BlockFits, block_fits, prior_of
@@ -42,17 +43,22 @@ class CoefficientTables:
     def __post_init__(self) -> None:
         self.kernel.anova_kernel.warn_outside = False  # the estimator warns, with the columns' names
 
+    @cached_property
+    def structure(self) -> Structure:
+        """The kernel's structure."""
+        return self.kernel.structure()
+
     def _operators(self, x: Tensor, per_row: int = 0) -> Iterator[HarnessOperator]:
         """The kernel on each chunk of the rows `x`."""
-        size = max(256, _CHUNK_VALUES // (1 + per_row + len(self.terms.functions)))
+        size = max(256, _CHUNK_VALUES // (1 + per_row + self.terms.explicit))
         for rows in (x[:, None] if x.dim() == 1 else x).detach().split(size):
             rows = rows.to(self.coefficients)
-            yield self.kernel._operator(rows, rows, self.terms)
+            yield self.structure.operator(rows, terms=self.terms)
 
     @torch.no_grad()
     def latent_mean(self, x: Tensor) -> Tensor:
         """The fitted logit (`n`) of the kernel's inputs `x` (`n x d`), without any order above two."""
-        table = NodeTable(self.terms, self.kernel._tree, self.coefficients)
+        table = NodeTable(self.terms, self.structure.tree, self.coefficients)
         return self.offset + torch.cat([table.evaluate(operator) for operator in self._operators(x)])
 
     @torch.no_grad()
@@ -62,7 +68,7 @@ class CoefficientTables:
             raise ValueError(
                 "These tables hold no draws. Ask for them: coefficient_tables(model, num_draws=64)."
             )
-        table = NodeTable(self.terms, self.kernel._tree, self.draws.double())
+        table = NodeTable(self.terms, self.structure.tree, self.draws.double())
         return torch.cat(
             [table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))]
         )
@@ -102,8 +108,8 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
         raise ValueError(f"num_draws must not be negative, got {num_draws}.")
     prior = prior_of(model)
     output = prior(*model.train_inputs)
-    structure = structure_of(output.lazy_covariance_matrix)
-    if structure is None or model.train_targets.dim() > 1 or output.mean.unique().numel() > 1:
+    found = kernel_of(output.lazy_covariance_matrix)
+    if found is None or model.train_targets.dim() > 1 or output.mean.unique().numel() > 1:
         raise ValueError(
             "Coefficient tables need a constant mean and an unbatched HarnessKernel or "
             "FunctionalAnovaKernel, alone or in a ScaleKernel, whose forward is not overridden."
@@ -114,7 +120,8 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
         if hasattr(model, "division")
         else BlockFits(model, prior, default_solver="auto")
     )
-    blocks, tree, terms = fits.posteriors, structure[0]._tree, structure[0]._terms()
+    structure = found[0].structure()
+    blocks, tree, terms = fits.posteriors, structure.tree, structure.terms
     mean = torch.zeros(len(tree), len(terms), dtype=torch.float64, device="cpu")
     for block in blocks:
         table = block.table(prior)
@@ -125,9 +132,9 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
             )
         mean += table.values.to(mean) / len(blocks)
     tables = CoefficientTables(
-        portable_kernel(*structure),
+        portable_kernel(*found),
         float(output.mean[0]),
-        Terms(terms.functions.cpu(), terms.column.cpu(), terms.paired.cpu()),
+        terms.to("cpu"),
         mean,
     )
     if num_draws == 0:

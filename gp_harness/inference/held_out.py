@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..kernels.structured import low_order_operator
+from ..kernels.structure import low_order_operator
 from ..operators import Terms
 from .dense import adjoints, factorise, fit_dense, require_dense_memory, solve, steadied, times
 from .iterative import TableSolver

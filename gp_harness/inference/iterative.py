@@ -9,14 +9,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..operators import Design, Tree
-from ..operators.tree import TreeSolver
+from ..operators import Curvature, Design, Precision, Tree
 from .newton import conjugate_gradients, damped_newton
 from .observations import Observations
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-14}  # nats
 _FORCING = 0.03  # a Newton step is solved until this share of its square residual is left
-_STALE_DECREASE = 200.0  # nats; after a larger step the preconditioner is made anew
+_STALE_STEP = 0.25  # once the latent values have moved by this mean square, the preconditioner is made anew
+_MOST_CORRELATED = 2500  # terms whose correlations the preconditioner holds
 _DRAW_TOLERANCE = 1e-2  # a draw's square residual, for each of the model's degrees of freedom
 _DRAW_VALUES = 2**21  # table entries solved for at once
 
@@ -30,8 +30,8 @@ class Rows(Protocol):
     def gradient(self) -> Tensor:
         """The moments of the log likelihood's gradient."""
 
-    def diagonal(self) -> Tensor:
-        """The moments of W against the squared terms."""
+    def sums(self) -> Curvature:
+        """The sums of W that `Precision` takes."""
 
     def product(self, table: Tensor) -> Tensor:
         """The moments of W times the function with coefficients `table`."""
@@ -53,15 +53,18 @@ class LocalRows:
         self.design, self.observations = design, observations.fixed()
 
     def move_to(self, table: Tensor) -> float:
-        departure = self.design.evaluate(table)
+        self.departure = departure = self.design.evaluate(table)
+        self.observations = self.observations.profiled(departure)
         self.alpha, self.curvature = self.observations.derivatives(departure)
         return float(self.observations.loss(departure))
 
     def gradient(self) -> Tensor:
         return self.design.moments(self.alpha)
 
-    def diagonal(self) -> Tensor:
-        return self.design.moments(self.curvature, squared=True)
+    def sums(self) -> Curvature:
+        design, weight = self.design, self.curvature
+        gram = design.gram(weight) if design.terms.explicit <= _MOST_CORRELATED else weight.sum().view(1, 1)
+        return Curvature(design.moments(weight, squared=True), design.moments(weight), gram)
 
     def product(self, table: Tensor) -> Tensor:
         return self.design.moments(self.curvature * self.design.evaluate(table))
@@ -98,7 +101,7 @@ class TableSolver:
         """Solve with the posterior precision of `theta`; also give the preconditioned residual."""
         return conjugate_gradients(
             lambda v: v + self.pull_back(self.rows.product(self.totals(v))),
-            self.preconditioner,
+            self.precision.solve,
             rhs,
             tolerance,
         )
@@ -106,22 +109,24 @@ class TableSolver:
     @torch.no_grad()
     def fit(self, max_steps: int, start: Tensor | None = None) -> Tensor:
         """Find the mode, from the coefficients `start` if given, and return each node's own (`N x D`)."""
-        decrease = float("inf")
+        moved = float("inf")
 
         def objective(theta: Tensor) -> float:
             return self.rows.move_to(self.totals(theta)) + float((theta * theta).sum(dtype=torch.float64)) / 2
 
         def newton_step(theta: Tensor) -> tuple[Tensor, float] | None:
-            nonlocal decrease
-            if decrease > _STALE_DECREASE:  # W has moved much, or this is the first step
-                self.preconditioner = TreeSolver(self.tree, self.sd, self.rows.diagonal())
+            nonlocal moved
+            if moved > _STALE_STEP:
+                self.sums, moved = self.rows.sums(), 0.0
+                self.precision = Precision(self.tree, self.sd, self.sums)
             gradient = self.pull_back(self.rows.gradient()) - theta
-            self.correction = self.preconditioner(gradient)
+            self.correction = self.precision.solve(gradient)
             norm = float((gradient * self.correction).sum())
             if norm <= 2 * self.tolerance:
                 return None
             step, _ = self.solve(gradient, max(_FORCING * norm, self.tolerance))
             decrease = float((gradient * step).sum())
+            moved += decrease / max(float(self.sums.gram[0, 0]), 1e-30)
             return step, decrease
 
         theta = torch.zeros_like(self.sd)
@@ -136,7 +141,9 @@ class TableSolver:
 
         Each solves the Newton system for a right-hand side whose covariance is the posterior precision.
         """
-        tolerance = _DRAW_TOLERANCE * max(1e-3, float(self.preconditioner.freedom().sum()))
+        tolerance = _DRAW_TOLERANCE * max(
+            1e-3, float(self.precision.degrees(self.precision.root_information()).sum())
+        )
         step, parts = max(1, min(16, _DRAW_VALUES // self.sd.numel())), []
         for first in range(0, count, step):
             size, own_seed = min(step, count - first), 2 * (seed * count + first)

@@ -43,7 +43,13 @@ class LaplaceGP(gpytorch.models.GP):
             (a standard deviation is within about 4%). "auto" predicts densely up to 2,000 rows, and
             otherwise takes the cheaper.
         max_newton_steps: Warn and stop after this many.
+
+    Attributes:
+        design_effect: What the weights are divided by. `fit_by_evidence` raises it above one if the rows vary
+            more than the likelihood expects. Like the training data, it is not in the state dict.
     """
+
+    design_effect = 1.0
 
     def __init__(
         self,

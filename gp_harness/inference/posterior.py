@@ -8,7 +8,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..kernels.structured import low_order_operator, structure_of
+from ..kernels.structure import low_order_operator, structure_of
 from ..operators import HarnessOperator, Terms, Tree
 from .dense import fit_dense, require_dense_memory
 from .iterative import LocalRows, TableSolver, white_noise
@@ -45,7 +45,8 @@ class NodeTable:
         unseen = self.tree.find(operator.tree) < 0
         if not unseen.any():
             return spread
-        return spread + operator._with(node_variance=operator.node_variance * unseen[:, None])._entries(diag)
+        prior = operator.replaced(node_variance=operator.node_variance * unseen[:, None])
+        return spread + (prior.diagonal(dim1=-2, dim2=-1) if diag else prior.to_dense())
 
 
 class DensePosterior:
@@ -103,7 +104,7 @@ class DensePosterior:
         drawn = NodeTable(operator.terms, operator.tree, sd * white_noise((count, *sd.shape), 2 * seed, sd))
         noise = white_noise((2, count, self.size), 2 * seed + 1, fit.root)
         latent = drawn.evaluate(operator).double()
-        if (structure := structure_of(covariance)) and structure[0].order > 2:
+        if (structure := structure_of(covariance)) and not structure.is_tabular:
             values, vectors = torch.linalg.eigh((covariance.to_dense() - operator.to_dense()).double())
             latent = latent + (noise[1] * values.clamp_min(0).sqrt()) @ vectors.T
         alpha = fit.root * torch.cholesky_solve((fit.root * latent + noise[0]).T, fit.factor).T

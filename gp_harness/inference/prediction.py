@@ -36,7 +36,9 @@ def _state(model: Any) -> dict[str, Tensor]:
 
 
 def _options(model: Any) -> list[Any]:
-    return [getattr(model, name, None) for name in ("solver", "max_newton_steps", "division")]
+    return [
+        getattr(model, name, None) for name in ("solver", "max_newton_steps", "division", "design_effect")
+    ]
 
 
 class _Job(torch.nn.Module):

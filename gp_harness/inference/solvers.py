@@ -3,7 +3,7 @@
 from linear_operator.operators import LinearOperator
 
 from .._memory import memory_budget, require_memory
-from ..kernels.structured import structure_of
+from ..kernels.structure import structure_of
 from ..operators import Terms
 
 SOLVERS = ("auto", "dense", "cg")
@@ -14,7 +14,7 @@ _DESIGNS_HELD = 3
 
 
 def _sizes(terms: Terms) -> tuple[int, int]:
-    return len(terms.functions), len(terms.paired)
+    return terms.explicit, len(terms.paired)
 
 
 def product_cost(terms: Terms, nodes: int, n: int) -> float:
@@ -47,16 +47,16 @@ def use_tables(covariance: LinearOperator, n: int, solver: str, exact_rows: int 
     if solver == "dense" or (solver == "auto" and n <= exact_rows):
         return False
     structure = structure_of(covariance)
-    if structure is None or structure[0].order > 2:
+    if structure is None or not structure.is_tabular:
         if solver == "cg":
             raise ValueError(
                 'solver="cg" needs an unbatched, lazily evaluated HarnessKernel or FunctionalAnovaKernel of '
-                "order 1 or 2, alone or in a ScaleKernel, whose forward is not overridden. "
+                "order 1 or 2 or trained by the evidence, alone or in a ScaleKernel, whose forward is not overridden. "
                 'Use solver="auto".'
             )
         return False
-    terms, nodes, device = structure[0]._terms(), len(structure[0]._tree), covariance.x1.device
-    needed = iterative_bytes(terms, nodes, n, next(structure[0].parameters()).element_size())
+    terms, nodes, device = structure.terms, len(structure.tree), covariance.x1.device
+    needed = iterative_bytes(terms, nodes, n, structure.anova.raw_eta.element_size())
     if solver == "auto" and 48 * n * n < memory_budget(device):
         cheaper = _PRODUCTS * product_cost(terms, nodes, n) < dense_cost(terms, n)
         return cheaper and needed < memory_budget(device)

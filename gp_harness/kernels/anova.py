@@ -10,13 +10,13 @@ from gpytorch.constraints import Positive
 from torch import Tensor
 
 from ..bases import Basis, ColumnBases, CosineBasis, KernelBasis
-from ..operators import HarnessOperator, Terms, Tree, symmetric_sum
-from ..operators.operator import Layout
+from ..operators import HarnessOperator, symmetric_sum
 from .base import keeps_forward
 from .gated import GatedKernel
 from .guards import guarded
 from .inputs import as_box, as_dims, as_rows, select_active
-from .structured import StructuredKernel
+from .selection import Selection
+from .structure import Structure, StructuredKernel
 
 _START_DECAY = 1.0
 _START_SHARE = 0.25  # each order starts with this share of the variance of the one below
@@ -79,6 +79,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         super().__init__(num_dims, order, **options)
         self.num_dims, self.interaction_functions = num_dims, interaction_functions
         self.bases = ColumnBases.for_reference(num_dims, bounds, basis or CosineBasis())
+        self.selection = Selection()
         self._add_hyperparameter(
             "decay", (num_dims, 1 if interaction_functions is None else 2), Positive(), None
         )
@@ -123,6 +124,11 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         )
         return kernel
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "selection" not in self._modules:  # pickled by release 0.1
+            self.selection = Selection().to(self.raw_eta)
+
     def recorded_options(self) -> dict[str, Any]:
         options = {"num_dims": self.num_dims, "interaction_functions": self.interaction_functions or 0}
         basis, points = self.bases.basis, self.bases.knots.new_tensor([-0.9, -0.2, 0.7])
@@ -130,7 +136,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         values = points[:0] if basis.state_dict() else basis(points).flatten()
         return super().recorded_options() | options | {"basis": values}
 
-    def _values(self, x1: Tensor, x2: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
+    def values(self, x1: Tensor, x2: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
         """The basis `functions` at both inputs."""
         inputs = [x1] if x2 is x1 else [x1, x2]
         values = [self.bases(x, functions) for x in inputs]
@@ -159,9 +165,9 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     def decay(self, value: Tensor | float) -> None:
         self._set_constrained("decay", value)
 
-    def _function_variances(self) -> list[tuple[Tensor, Tensor]]:
+    def function_variances(self) -> list[tuple[Tensor, Tensor]]:
         """For each order from one up: every function's variance (`... x F`), and which are open (`F`)."""
-        bases, weights, decay = self.bases, self._weights(), self.decay
+        bases, weights, decay = self.bases, self.gate_weights(), self.decay
         result = []
         for q in range(self.order):
             kept = bases.interacting(self.interaction_functions if q else None)
@@ -175,11 +181,11 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             result.append((weight * within, is_open & kept))
         return result
 
-    def _orders(self, x1: Tensor, x2: Tensor, diag: bool) -> list[Tensor]:
+    def orders(self, x1: Tensor, x2: Tensor, diag: bool) -> list[Tensor]:
         """`eta_q^2 e_q` for each order from zero up."""
-        variances = self._function_variances()
+        variances = self.function_variances()
         functions = torch.stack([is_open for _, is_open in variances]).any(0).nonzero()[:, 0]
-        left, right = self._values(x1, x2, functions)
+        left, right = self.values(x1, x2, functions)
         scales = (self.eta**2).unsqueeze(-2) if diag else (self.eta**2)[..., None, None, :]
         result = [scales[..., 0]]
         for q, (variance, is_open) in enumerate(variances, start=1):
@@ -190,28 +196,11 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
             result.append(scales[..., q] * total)
         return result
 
-    def _is_stock(self) -> bool:
+    def is_stock(self) -> bool:
         return keeps_forward(self, FunctionalAnovaKernel)
 
-    @guarded
-    def _terms(self) -> Terms:
-        with torch.no_grad():
-            masks = [is_open for _, is_open in self._function_variances()[:2]]
-        paired = masks[1] if self.order > 1 else torch.zeros_like(masks[0])
-        functions = (masks[0] | paired).nonzero()[:, 0]
-        return Terms(functions, self.bases.column[functions], paired[functions].nonzero()[:, 0])
-
-    @guarded
-    def _operator(self, x1: Tensor, x2: Tensor, terms: Terms | None = None) -> HarnessOperator:
-        self._check_call(x1, self.num_dims, False)
-        terms = terms or self._terms()
-        variances = [variance[terms.functions] for variance, _ in self._function_variances()[:2]]
-        left, right = self._values(x1, x2, terms.functions)
-        nodes = [torch.zeros(len(x), 1, dtype=torch.long, device=x.device) for x in (x1, x2)]
-        scales = torch.cat([self.eta**2, self.eta.new_zeros(1)])[None, :3]
-        layout = Layout(terms, Tree.root(x1.device))
-        main, pair = variances[0][None], variances[-1][None, terms.paired]
-        return HarnessOperator(left, right, nodes[0], nodes[1], main, pair, scales, layout=layout)
+    def structure(self) -> Structure:
+        return Structure(self, list(range(self.num_dims)))
 
     @guarded
     def forward(
@@ -219,8 +208,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     ) -> Tensor | HarnessOperator:
         """The covariance of rows `... x n1 x p` and `... x n2 x p`; an operator where that is cheaper."""
         self._check_call(x1, self.num_dims, last_dim_is_batch)
-        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2)
-        if operator is not None:
-            return operator
-        first, *rest = self._orders(x1, x2, diag)
-        return sum(rest, first)
+        structure = self.structure()
+        if not diag and self.is_stock() and structure.operator_is_cheaper(x1, x2):
+            return structure.operator(x1, x2)
+        return structure.entries(x1, x2, diag)

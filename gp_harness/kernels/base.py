@@ -175,6 +175,14 @@ class BaseKernel(LazyKernel):
         self._drawn = {key: drawn for key, drawn in self._drawn.items() if key != name}
         raw.copy_(constraint.inverse_transform(value).nan_to_num(posinf=_RAW_LIMIT, neginf=-_RAW_LIMIT))
 
+    def reach(self, name: str) -> tuple[Tensor, Tensor]:
+        """The least and greatest values that `name` may be given. Both are its own if it is frozen."""
+        raw = getattr(self, f"raw_{name}")
+        if not raw.requires_grad:
+            return self._constrained(name).detach(), self._constrained(name).detach()
+        low, high = positive_range(getattr(self, f"raw_{name}_constraint"), raw)
+        return low.expand_as(raw), high.expand_as(raw)
+
     def _start_at(self, name: str, value: Tensor | float) -> None:
         """Set a starting value, unless the user's constraint names its own or excludes this one."""
         raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")

@@ -125,6 +125,13 @@ class GatedKernel(BaseKernel):
     def eta(self, value: Tensor | float) -> None:
         self._set_constrained("eta", value)
 
-    def _weights(self) -> Tensor:
+    def reach(self, name: str) -> tuple[Tensor, Tensor]:
+        low, high = super().reach(name)
+        if name not in ("kappa", "tau"):
+            return low, high
+        cut = self.gate_cut.value
+        return (low - cut).clamp_min(0) / (1 - cut), (high - cut).clamp_min(0) / (1 - cut)
+
+    def gate_weights(self) -> Tensor:
         """`(kappa tau)^2`, `... x size x order`."""
         return (self.kappa.unsqueeze(-1) * self.tau) ** 2

@@ -124,7 +124,8 @@ class HierarchicalGroupKernel(GatedKernel):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     @property
-    def _tree(self) -> Tree:
+    def tree(self) -> Tree:
+        """The known groups as nodes."""
         return Tree(self.nodes.parent, self.nodes.code, self.nodes.depth)
 
     @property
@@ -135,7 +136,7 @@ class HierarchicalGroupKernel(GatedKernel):
             paths.append((*paths[parent], code))
         return paths[1:]
 
-    def _locate(self, codes1: Tensor, codes2: Tensor) -> tuple[Tree, Tensor, Tensor]:
+    def locate(self, codes1: Tensor, codes2: Tensor) -> tuple[Tree, Tensor, Tensor]:
         """One tree that holds the paths of both inputs, and their nodes in it."""
         self._check_call(codes1, self.num_levels, False)
         if torch.jit.is_tracing():
@@ -144,16 +145,16 @@ class HierarchicalGroupKernel(GatedKernel):
                 "Call the model itself, or use torch.compile."
             )
         _check_codes(codes1)
-        tree, left = self._tree.locate(codes1)
+        tree, left = self.tree.locate(codes1)
         if codes2 is codes1:
             return tree, left, left
         _check_codes(codes2)
         tree, right = tree.locate(codes2)
         return tree, left, right
 
-    def _node_variances(self, tree: Tree) -> Tensor:
+    def node_variances(self, tree: Tree) -> Tensor:
         """What each node of `tree` adds to the covariance of two rows that share it, `... x N`."""
-        known = self._weights()
+        known = self.gate_weights()
         depth, unseen = self.nodes.depth[1:], tree.depth[len(self.nodes.depth) :]
         weights = torch.nn.functional.pad(known, (0, 0, 1, 0))  # the root has no indicator
         if len(unseen):
@@ -178,5 +179,7 @@ class HierarchicalGroupKernel(GatedKernel):
     ) -> Tensor:
         """The covariance of codes `... x n1 x levels` and `... x n2 x levels`."""
         self._check_call(x1, self.num_levels, last_dim_is_batch)
-        tree, left, right = self._locate(x1, x2)
-        return group_gram(tree, self._node_variances(tree), left, right, diag).contiguous()
+        tree, left, right = self.locate(x1, x2)
+        return group_gram(
+            tree, self.node_variances(tree), left[..., None], right[..., None], diag
+        ).contiguous()

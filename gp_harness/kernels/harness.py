@@ -9,15 +9,13 @@ from gpytorch.constraints import Positive
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..operators import HarnessOperator, Terms, Tree
-from ..operators.membership import group_gram
-from ..operators.operator import Layout
+from ..operators import HarnessOperator
 from .anova import FunctionalAnovaKernel
 from .base import keeps_forward
 from .groups import HierarchicalGroupKernel
 from .guards import guarded
 from .inputs import as_box, as_dims, as_rows, select_active
-from .structured import StructuredKernel
+from .structure import Structure, StructuredKernel, split
 
 
 class HarnessKernel(StructuredKernel):
@@ -29,7 +27,10 @@ class HarnessKernel(StructuredKernel):
         group_dims: The input columns that hold the group codes, outermost level first.
         heterogeneity_by_order: Let the groups differ by more at one order than at another:
             `K = sum_q (eta_g0^2 + rho_q^2 (G - eta_g0^2)) A_q`, with `rho` learned.
-        active_dims: As for any GPyTorch kernel. `group_dims` counts within them.
+        active_dims: As for any GPyTorch kernel. `group_dims` and `crossed_dims` count within them.
+        crossed_kernels: A group kernel of one level for each factor that is crossed with the groups. Its
+            departures, without its `eta_0^2`, are added to G.
+        crossed_dims: The input columns that hold those factors' codes.
 
     Examples:
         >>> x = torch.cat([torch.rand(60, 4), torch.randint(3, (60, 1))], dim=1)
@@ -37,6 +38,8 @@ class HarnessKernel(StructuredKernel):
         >>> kernel.anova_kernel.tau.shape
         torch.Size([4, 2])
     """
+
+    crossed_dims: Sequence[int] = ()  # kernels pickled by release 0.1 have none of their own
 
     def __init__(
         self,
@@ -46,6 +49,8 @@ class HarnessKernel(StructuredKernel):
         *,
         heterogeneity_by_order: bool = False,
         active_dims: Sequence[int] | None = None,
+        crossed_kernels: Sequence[HierarchicalGroupKernel] = (),
+        crossed_dims: Sequence[int] = (),
     ) -> None:
         if not isinstance(anova_kernel, FunctionalAnovaKernel) or not isinstance(
             group_kernel, HierarchicalGroupKernel | None
@@ -54,7 +59,14 @@ class HarnessKernel(StructuredKernel):
                 "HarnessKernel takes a FunctionalAnovaKernel and a HierarchicalGroupKernel. To pair either "
                 "with another kernel, multiply the two and give each its active_dims."
             )
-        parts = [part for part in (anova_kernel, group_kernel) if part is not None]
+        if len(crossed_dims) != len(crossed_kernels) or not all(
+            isinstance(part, HierarchicalGroupKernel) and part.num_levels == 1 for part in crossed_kernels
+        ):
+            raise ValueError(
+                "crossed_kernels must hold a HierarchicalGroupKernel of one level for each of crossed_dims, "
+                f"got {len(crossed_kernels)} for {list(crossed_dims)}."
+            )
+        parts = [part for part in (anova_kernel, group_kernel, *crossed_kernels) if part is not None]
         levels = 0 if group_kernel is None else group_kernel.num_levels
         if len(group_dims) != levels:
             raise ValueError(
@@ -66,10 +78,14 @@ class HarnessKernel(StructuredKernel):
             batch_shape=torch.broadcast_shapes(*(p.batch_shape for p in parts)), active_dims=active_dims
         )
         self.anova_kernel, self.group_kernel = anova_kernel, group_kernel
-        self.order, self.num_dims = anova_kernel.order, anova_kernel.num_dims + levels
+        for k, part in enumerate(crossed_kernels):  # GPyTorch cannot index the batch of a list of kernels
+            self.add_module(f"crossed_kernel_{k}", part)
+        self.order, self.num_dims = anova_kernel.order, anova_kernel.num_dims + levels + len(crossed_dims)
         self.group_dims = as_dims(group_dims, self.num_dims, "group_dims")
-        self.covariate_dims = [d for d in range(self.num_dims) if d not in self.group_dims]
-        self.heterogeneity_by_order = heterogeneity_by_order and group_kernel is not None
+        self.crossed_dims = as_dims(crossed_dims, self.num_dims, "crossed_dims")
+        codes = as_dims([*self.group_dims, *self.crossed_dims], self.num_dims, "group_dims and crossed_dims")
+        self.covariate_dims = [d for d in range(self.num_dims) if d not in codes]
+        self.heterogeneity_by_order = heterogeneity_by_order and bool(codes)
         if self.heterogeneity_by_order:
             self._add_hyperparameter("rho", (self.order + 1,), Positive(), None)
             self._start_at("rho", 1.0)
@@ -81,6 +97,7 @@ class HarnessKernel(StructuredKernel):
         group_dims: Sequence[int] | None = None,
         order: int = 2,
         *,
+        crossed_dims: Sequence[int] | None = None,
         categorical_dims: Sequence[int] = (),
         bounds: Any = None,
         order_specific: bool = True,
@@ -98,6 +115,8 @@ class HarnessKernel(StructuredKernel):
             x: The model's training inputs, before `active_dims` is applied.
             group_dims: The columns of `x` that hold group codes, outermost level first.
             order: The highest order of interaction between covariates.
+            crossed_dims: The columns of `x` that hold the codes of factors crossed with those groups and
+                with each other, such as a hospital beside a diagnosis.
             categorical_dims: The columns of `x` that hold category codes.
             bounds: As for `FunctionalAnovaKernel.from_data`, over all the columns of `x`.
             order_specific: False fixes tau at one in both factors.
@@ -119,10 +138,16 @@ class HarnessKernel(StructuredKernel):
             own["heterogeneity_by_order"] = True
         if active is not None:
             own["active_dims"] = active
-        groups = as_dims(group_dims, width, "group_dims")
-        if not set(groups) <= set(dims):
-            raise ValueError(f"active_dims {dims} must include group_dims {groups}.")
-        covariates = [d for d in dims if d not in groups]
+        groups, crossed = (
+            as_dims(group_dims, width, "group_dims"),
+            as_dims(crossed_dims, width, "crossed_dims"),
+        )
+        codes = as_dims(groups + crossed, width, "group_dims and crossed_dims")
+        if not set(codes) <= set(dims):
+            raise ValueError(
+                f"active_dims {dims} must include group_dims {groups} and crossed_dims {crossed}."
+            )
+        covariates = [d for d in dims if d not in codes]
         categorical = [
             covariates.index(d)
             for d in as_dims(categorical_dims, width, "categorical_dims")
@@ -133,16 +158,21 @@ class HarnessKernel(StructuredKernel):
         anova = FunctionalAnovaKernel.from_data(
             x[:, covariates], order, categorical_dims=categorical, bounds=box, **shared, **anova_options
         )
-        group = (
-            HierarchicalGroupKernel.from_data(x[:, groups], **shared | (group_options or {}))
-            if groups
-            else None
-        )
+        shared |= group_options or {}
+        group = HierarchicalGroupKernel.from_data(x[:, groups], **shared) if groups else None
+        if crossed:
+            factors = [HierarchicalGroupKernel.from_data(x[:, [d]], **shared | {"order": 1}) for d in crossed]
+            own |= {"crossed_kernels": factors, "crossed_dims": [dims.index(d) for d in crossed]}
         with torch.device(x.device):
             return cls(anova, group, [dims.index(d) for d in groups], **own).to(x)
 
     def recorded_options(self) -> dict[str, Any]:
-        return {"group_dims": self.group_dims}
+        return {"group_dims": self.group_dims, "crossed_dims": self.crossed_dims}
+
+    @property
+    def crossed_kernels(self) -> list[HierarchicalGroupKernel]:
+        """The group kernel of each crossed factor."""
+        return [getattr(self, f"crossed_kernel_{k}") for k in range(len(self.crossed_dims))]
 
     @property
     def rho(self) -> Tensor:
@@ -163,42 +193,27 @@ class HarnessKernel(StructuredKernel):
 
     def __getitem__(self, index: Any) -> Self:
         kernel = super().__getitem__(index)
-        parts = (kernel.anova_kernel, kernel.group_kernel or kernel.anova_kernel)
-        kernel._batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+        parts = (kernel.anova_kernel, kernel.group_kernel or kernel.anova_kernel, *kernel.crossed_kernels)
+        kernel.batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
         return kernel
 
-    def _split(self, x1: Tensor, x2: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
-        index = torch.tensor(dims, dtype=torch.long, device=x1.device)
-        left = x1.index_select(-1, index)
-        return left, left if x2 is x1 else x2.index_select(-1, index)
-
-    def _group_variances(self, x1: Tensor, x2: Tensor) -> tuple[Tree, Tensor, Tensor, Tensor]:
-        """The tree, both inputs' nodes, and what each node adds at each order (`... x N x (order + 1)`)."""
-        assert self.group_kernel is not None
-        tree, left, right = self.group_kernel._locate(*self._split(x1, x2, self.group_dims))
-        by_order = torch.where(tree.depth[:, None] > 0, self.rho.unsqueeze(-2) ** 2, 1)
-        return tree, left, right, self.group_kernel._node_variances(tree).unsqueeze(-1) * by_order
-
     def _parts_are_stock(self) -> bool:
-        groups = self.group_kernel is None or keeps_forward(self.group_kernel, HierarchicalGroupKernel)
-        return groups and self.anova_kernel._is_stock()
+        groups = [part for part in (self.group_kernel, *self.crossed_kernels) if part is not None]
+        return self.anova_kernel.is_stock() and all(keeps_forward(g, HierarchicalGroupKernel) for g in groups)
 
-    def _is_stock(self) -> bool:
+    def is_stock(self) -> bool:
         return keeps_forward(self, HarnessKernel) and self._parts_are_stock()
 
-    def _terms(self) -> Terms:
-        return self.anova_kernel._terms()
-
-    @guarded
-    def _operator(self, x1: Tensor, x2: Tensor, terms: Terms | None = None) -> HarnessOperator:
-        self._check_call(x1, self.num_dims, False)
-        shared = self.anova_kernel._operator(*self._split(x1, x2, self.covariate_dims), terms)
-        if self.group_kernel is None:
-            return shared
-        tree, left, right, variance = self._group_variances(x1, x2)
-        variance = variance[:, [0, 1, min(2, self.order)]] * shared.node_variance
-        sides = (shared.left, shared.right, left[:, None], right[:, None])
-        return HarnessOperator(*sides, shared.main, shared.pair, variance, layout=Layout(shared.terms, tree))
+    def structure(self) -> Structure:
+        return Structure(
+            self.anova_kernel,
+            self.covariate_dims,
+            self.group_kernel,
+            self.group_dims,
+            self.crossed_kernels,
+            self.crossed_dims,
+            self.rho if self.heterogeneity_by_order else None,
+        )
 
     @guarded
     def forward(
@@ -206,25 +221,18 @@ class HarnessKernel(StructuredKernel):
     ) -> Tensor | HarnessOperator:
         """The covariance of rows `... x n1 x d` and `... x n2 x d`; an operator where that is cheaper."""
         self._check_call(x1, self.num_dims, last_dim_is_batch)
-        operator = None if diag or not self._is_stock() else self._operator_if_cheaper(x1, x2)
-        if operator is not None:
-            return operator
-        covariates = self._split(x1, x2, self.covariate_dims)
-        if self.heterogeneity_by_order:
-            if not self._parts_are_stock():
-                raise NotImplementedError(
-                    "heterogeneity_by_order needs parts whose forward is not overridden."
-                )
-            tree, left, right, variance = self._group_variances(x1, x2)
-            orders = self.anova_kernel._orders(*covariates, diag)
-            first, *rest = (
-                a * group_gram(tree, v, left, right, diag)
-                for a, v in zip(orders, variance.unbind(-1), strict=True)
+        if self._parts_are_stock():
+            structure = self.structure()
+            if not diag and self.is_stock() and structure.operator_is_cheaper(x1, x2):
+                return structure.operator(x1, x2)
+            return structure.entries(x1, x2, diag)
+        if self.heterogeneity_by_order or self.crossed_dims:
+            raise NotImplementedError(
+                "heterogeneity_by_order and crossed factors need parts whose forward is not overridden."
             )
-            return sum(rest, first)
-        anova = to_dense(self.anova_kernel.forward(*covariates, diag=diag, **params))
+        anova = to_dense(self.anova_kernel.forward(*split(x1, x2, self.covariate_dims), diag=diag, **params))
         if self.group_kernel is None:
             return anova
         return anova * to_dense(
-            self.group_kernel.forward(*self._split(x1, x2, self.group_dims), diag=diag, **params)
+            self.group_kernel.forward(*split(x1, x2, self.group_dims), diag=diag, **params)
         )

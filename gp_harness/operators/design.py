@@ -1,137 +1,149 @@
-"""The model up to order two as a linear model per group node, whose design matrix is never formed."""
-
-from dataclasses import dataclass
-from functools import cached_property
+"""The model as a linear model per group node, with rows laid out for fast products."""
 
 import torch
 from torch import Tensor
 
+from .terms import Terms
+
 _TILE_SIZES = (4, 16, 32, 64, 128, 256, 512)
 _WORK_VALUES = 2**19  # the size of a step's temporary, to stay in cache
+_GRAM_ROWS = 4096  # rows, and
+_GRAM_TERMS = 128  # terms, multiplied at once: only the blocks on and above the diagonal are computed
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """The `D` terms of a table: the intercept, `F` main-effect functions, then the pair products.
+class Tiling:
+    """Rows in equal tiles that each hold one node's rows.
+
+    Args:
+        node: Each row's nodes, `n x K`: its place in the hierarchy, then its level of each crossed factor,
+            where 0 stands for none. A row is laid out once for each.
+        num_nodes: `N`.
+        width: The number of functions in the block of pairs, which sets the best size of a tile.
 
     Attributes:
-        functions: Which of the kernel's basis functions are in use, `F`.
-        column: The column of each, `F`.
-        paired: Which of those `F` enter pairs, `P`.
+        size: The rows in a tile.
+        node: Each tile's node.
+        slot: Each row's places, `K x n`.
+        source: Each place's row.
+        filled: Whether a place counts, and is not padding.
     """
 
-    functions: Tensor
-    column: Tensor
-    paired: Tensor
+    def __init__(self, node: Tensor, num_nodes: int, width: int = 0) -> None:
+        n, flat = len(node), node.T.flatten()
+        counts = torch.bincount(flat, minlength=num_nodes)
+        sizes = counts.new_tensor(_TILE_SIZES)
+        tiles = (counts + sizes[:, None] - 1) // sizes[:, None]
+        best = int((tiles.sum(1) * (sizes + 8 + width // 2)).argmin())  # padding against the cost of a tile
+        self.num_nodes, self.size, tiles = num_nodes, _TILE_SIZES[best], tiles[best]
+        self.node = torch.repeat_interleave(tiles)
+        padding, order = tiles * self.size - counts, flat.argsort(stable=True)
+        entry = torch.arange(len(flat), device=node.device)
+        slot = torch.empty_like(flat).index_copy_(
+            0, order, entry + (padding.cumsum(0) - padding)[flat[order]]
+        )
+        self.slot = slot.view(node.shape[1], n)
+        self.source = flat.new_zeros(len(self.node) * self.size).index_copy_(0, slot, entry % max(1, n))
+        self.filled = torch.zeros_like(self.source, dtype=torch.bool)
+        self.filled[slot] = (entry < n) | (flat > 0)
 
-    @cached_property
-    def pairs(self) -> Tensor:
-        """The two factors of each pair term, as places in `paired`: `2 x (D - 1 - F)`."""
-        column = self.column[self.paired]
-        return (column[:, None] != column).triu().nonzero().T
+    def spread(self, values: Tensor) -> Tensor:
+        """Values of the rows (`k x n`) at their places, and zero at the padding: `tiles x k x size`."""
+        placed = values.index_select(1, self.source) * self.filled
+        return placed.view(len(values), len(self.node), self.size).transpose(0, 1).contiguous()
 
-    @cached_property
-    def order(self) -> Tensor:
-        """Each term's order, `D`."""
-        sizes = self.column.new_tensor([1, len(self.column), self.pairs.shape[1]])
-        return torch.repeat_interleave(sizes)
-
-    @cached_property
-    def columns(self) -> Tensor:
-        """Each term's columns, `D x 2`: the lower first, padded with -1."""
-        mains = torch.stack([self.column, torch.full_like(self.column, -1)], dim=1)
-        pairs = self.column[self.paired][self.pairs].T.sort(dim=1).values
-        return torch.cat([mains.new_full((1, 2), -1), mains, pairs])
-
-    def __len__(self) -> int:
-        return len(self.order)
-
-    def same_as(self, other: "Terms") -> bool:
-        return torch.equal(self.functions, other.functions) and torch.equal(self.paired, other.paired)
-
-    def variances(self, main: Tensor, pair: Tensor) -> Tensor:
-        """Each term's variance (`D`) from its functions' variances (`F` and `P`)."""
-        return torch.cat([main.new_ones(1), main, pair[self.pairs[0]] * pair[self.pairs[1]]])
+    def gather(self, tiled: Tensor) -> Tensor:
+        """The transpose of `spread`."""
+        placed = tiled.transpose(0, 1).flatten(1) * self.filled
+        return placed.index_select(1, self.slot.flatten()).view(len(placed), *self.slot.shape).sum(1)
 
 
 class Design:
-    """Rows' function values, laid out in equal tiles that each hold one node's rows.
-
-    Both products then run as batched matrix products, in `n (F + P^2)` time however many nodes there are.
+    """Rows' terms, for products that take `n (explicit + P^2)` time however many nodes there are.
 
     Args:
         terms: The terms.
         features: Function values, `n x F`.
-        node: Each row's node, `n`.
-        num_nodes: `N`.
+        tiling: The rows' layout.
+
+    Attributes:
+        values: The explicit terms at the tiling's places, `explicit x places`.
     """
 
-    def __init__(self, terms: Terms, features: Tensor, node: Tensor, num_nodes: int) -> None:
-        self.terms, self.num_nodes = terms, num_nodes
-        counts = torch.bincount(node, minlength=num_nodes)
-        width = len(terms.paired)
-        sizes = counts.new_tensor(_TILE_SIZES)
-        tiles = (counts + sizes[:, None] - 1) // sizes[:, None]
-        best = int((tiles.sum(1) * (sizes + 8 + width // 2)).argmin())  # padding against the cost of a tile
-        self.tile_size, tiles = _TILE_SIZES[best], tiles[best]
-        self.tile_node = torch.repeat_interleave(tiles)
-        padding = tiles * self.tile_size - counts
-        order = node.argsort(stable=True)
-        self.slot = torch.empty_like(node)
-        self.slot[order] = (
-            torch.arange(len(node), device=node.device) + (padding.cumsum(0) - padding)[node[order]]
-        )
-        shape = (len(self.tile_node), self.tile_size)
-        self.main = features.new_zeros(shape[0] * shape[1], features.shape[1])
-        self.main = self.main.index_copy_(0, self.slot, features).unflatten(0, shape)
-        self.pair = self.main.flatten(0, 1).index_select(1, terms.paired).unflatten(0, shape)
-        self._cells = terms.pairs[0] * width + terms.pairs[1]
+    def __init__(self, terms: Terms, features: Tensor, tiling: Tiling) -> None:
+        self.terms, self.tiling = terms, tiling
+        placed = features.T.contiguous().index_select(1, tiling.source)
+        self.values = terms.values(placed)
+        shape = (len(tiling.node), tiling.size)
+        self._explicit = self.values.unflatten(1, shape).transpose(0, 1)  # tiles x explicit x size
+        self._pair = placed[terms.paired].T.contiguous().unflatten(0, shape)  # tiles x size x P
+        self._cells = terms.pairs[0] * len(terms.paired) + terms.pairs[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + self._pair.nbytes
 
     def _steps(self, k: int) -> list[slice]:
         """Runs of tiles whose temporaries, for `k` vectors, are small."""
-        width = len(self.terms.paired)
-        step = max(1, _WORK_VALUES // (k * max(width, 16) * max(width, self.tile_size)))
-        return [slice(start, start + step) for start in range(0, len(self.tile_node), step)]
+        width, size = len(self.terms.paired), self.tiling.size
+        step = max(1, _WORK_VALUES // (k * max(width, 16) * max(width, size)))
+        return [slice(start, start + step) for start in range(0, len(self.tiling.node), step)]
 
     def evaluate(self, table: Tensor) -> Tensor:
-        """The function with coefficients `table` (`... x N x D`) at each row's own node: `... x n`."""
-        width, mains = len(self.terms.paired), 1 + self.main.shape[-1]
+        """The function with coefficients `table` (`... x N x D`), summed over each row's nodes: `... x n`."""
+        tiling, width, explicit = self.tiling, len(self.terms.paired), self.terms.explicit
         by_node = table.reshape(-1, *table.shape[-2:]).transpose(0, 1)  # N x k x D
         k = by_node.shape[1]
-        matrices = table.new_zeros(self.num_nodes * k, width * width)
-        matrices.index_copy_(1, self._cells, by_node[..., mains:].flatten(0, 1))
-        matrices = matrices.view(self.num_nodes, k * width, width)
-        parts = [table.new_zeros(0, k, self.tile_size)]
-        for tiles in self._steps(k):
-            nodes, pair = self.tile_node[tiles], self.pair[tiles]
-            linear = by_node[..., :mains].index_select(0, nodes)
-            values = torch.baddbmm(linear[..., :1], linear[..., 1:], self.main[tiles].mT)
-            if width:
-                halfway = (pair @ matrices.index_select(0, nodes).mT).unflatten(-1, (k, width))
-                values = values + (halfway * pair.unsqueeze(2)).sum(-1).mT
-            parts.append(values)
-        values = torch.cat(parts).transpose(0, 1).flatten(1).index_select(1, self.slot)
-        return values.reshape(*table.shape[:-2], len(self.slot))
+        if tiling.num_nodes == 1:
+            values = (by_node[0, :, :explicit] @ self.values).unflatten(1, (-1, tiling.size)).transpose(0, 1)
+        else:
+            values = by_node[..., :explicit].index_select(0, tiling.node) @ self._explicit
+        if width and len(tiling.node):
+            matrices = table.new_zeros(tiling.num_nodes * k, width * width)
+            matrices.index_copy_(1, self._cells, by_node[..., explicit:].flatten(0, 1))
+            matrices, parts = matrices.view(tiling.num_nodes, k * width, width), []
+            for tiles in self._steps(k):
+                pair = self._pair[tiles]
+                halfway = (pair @ matrices.index_select(0, tiling.node[tiles]).mT).unflatten(-1, (k, width))
+                parts.append((halfway * pair.unsqueeze(2)).sum(-1).mT)
+            values = values + torch.cat(parts)
+        return tiling.gather(values).reshape(*table.shape[:-2], tiling.slot.shape[1])
 
     def moments(self, weight: Tensor, squared: bool = False) -> Tensor:
         """Each node's sum of `weight` (`... x n`) times every term (or its square): `... x N x D`.
 
-        This is the transpose of `evaluate`. A row counts at its own node only.
+        This is the transpose of `evaluate`. A row counts at its own nodes only.
         """
-        width, k = len(self.terms.paired), weight.shape[:-1].numel()
-        tiled = weight.new_zeros(k, len(self.tile_node) * self.tile_size)
-        tiled.index_copy_(1, self.slot, weight.reshape(k, len(self.slot)))
-        tiled = tiled.view(k, len(self.tile_node), self.tile_size).transpose(0, 1).contiguous()
-        intercept = weight.new_zeros(self.num_nodes, k).index_add_(0, self.tile_node, tiled.sum(-1))
-        linear = weight.new_zeros(self.num_nodes, k, self.main.shape[-1])
-        matrices = weight.new_zeros(self.num_nodes, k * width, width)
-        for tiles in self._steps(k):
-            nodes, main, pair, w = self.tile_node[tiles], self.main[tiles], self.pair[tiles], tiled[tiles]
-            if squared:
-                main, pair = main * main, pair * pair
-            linear.index_add_(0, nodes, w @ main)
-            if width:
-                matrices.index_add_(0, nodes, (w.mT.unsqueeze(-1) * pair.unsqueeze(2)).flatten(2).mT @ pair)
-        cells = matrices.view(self.num_nodes * k, width * width).index_select(1, self._cells)
-        table = torch.cat([intercept[..., None], linear, cells.unflatten(0, (self.num_nodes, k))], dim=-1)
-        return table.transpose(0, 1).reshape(*weight.shape[:-1], self.num_nodes, len(self.terms))
+        tiling, width, k = self.tiling, len(self.terms.paired), weight.shape[:-1].numel()
+        tiled = tiling.spread(weight.reshape(k, tiling.slot.shape[1]))
+        table = weight.new_zeros(tiling.num_nodes, k, self.terms.explicit)
+        if squared:
+            for tiles in self._steps(max(k, self.terms.explicit // 16)):
+                table.index_add_(0, tiling.node[tiles], tiled[tiles] @ self._explicit[tiles].square().mT)
+        elif tiling.num_nodes == 1:
+            table = (tiled.transpose(0, 1).flatten(1) @ self.values.T)[None]
+        else:
+            table.index_add_(0, tiling.node, (self._explicit @ tiled.mT).mT)
+        if width:
+            matrices = weight.new_zeros(tiling.num_nodes, k * width, width)
+            for tiles in self._steps(k):
+                pair = self._pair[tiles].square() if squared else self._pair[tiles]
+                weighted = (tiled[tiles].mT.unsqueeze(-1) * pair.unsqueeze(2)).flatten(2)
+                matrices.index_add_(0, tiling.node[tiles], weighted.mT @ pair)
+            cells = matrices.view(tiling.num_nodes * k, width * width).index_select(1, self._cells)
+            table = torch.cat([table, cells.unflatten(0, (tiling.num_nodes, k))], dim=-1)
+        return table.transpose(0, 1).reshape(*weight.shape[:-1], tiling.num_nodes, len(self.terms))
+
+    def gram(self, weight: Tensor) -> Tensor:
+        """The sum over the rows of `weight` (`n`, not negative) times each product of two explicit terms."""
+        size, places = self.terms.explicit, self.tiling.slot[0]
+        end = int(places.max()) + 1 if len(self.tiling.slot) > 1 else len(self.tiling.source)
+        root = weight.new_zeros(end).index_copy_(0, places, weight.sqrt())
+        total = weight.new_zeros(size, size)
+        for values, factor in zip(
+            self.values[:, :end].split(_GRAM_ROWS, 1), root.split(_GRAM_ROWS), strict=True
+        ):
+            scaled = values * factor
+            for first in range(0, size, _GRAM_TERMS):
+                block = slice(first, first + _GRAM_TERMS)
+                total[block, first:].addmm_(scaled[block], scaled[first:].T)
+        return total.triu() + total.triu(1).T

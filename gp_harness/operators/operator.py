@@ -8,12 +8,14 @@ from itertools import product
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator, RootLinearOperator
 from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.memoize import cached
 from torch import Tensor
 
 from .._memory import require_memory
-from .design import Design, Terms
-from .membership import group_gram
+from .design import Design, Tiling
+from .membership import group_gram, table_gram
 from .symmetric import symmetric_sum
+from .terms import Terms
 from .tree import Tree
 
 _TENSORS = ("left", "right", "left_node", "right_node", "main", "pair", "node_variance")
@@ -31,12 +33,8 @@ class Layout:
 
     def on(self, device: torch.device) -> "Layout":
         """The same structure on a device."""
-        terms, tree = self.terms, self.tree
-        if device == tree.parent.device:
-            return self
-        return Layout(
-            Terms(*(t.to(device) for t in (terms.functions, terms.column, terms.paired))),
-            Tree(*(t.to(device) for t in (tree.parent, tree.code, tree.depth))),
+        return (
+            self if device == self.tree.parent.device else Layout(self.terms.to(device), self.tree.to(device))
         )
 
 
@@ -48,9 +46,10 @@ class HarnessOperator(LinearOperator):
     Args:
         left: Function values of the rows, `n1 x F`.
         right: Function values of the columns, `n2 x F`.
-        left_node: The rows' nodes, `n1 x 1`.
-        right_node: The columns' nodes, `n2 x 1`.
-        main: The functions' variances as main effects, `1 x F`.
+        left_node: The rows' nodes, `n1 x K`: in the hierarchy, then in each crossed factor.
+        right_node: The columns' nodes, `n2 x K`.
+        main: The functions' variances as main effects, `1 x F`. If the terms list products: those of
+            all explicit terms but the intercept, at each node, `N x (F + E)`.
         pair: The paired functions' variances, `1 x P`.
         node_variance: What each node adds at orders 0, 1 and 2, `N x 3`.
         layout: The terms and the tree.
@@ -79,16 +78,23 @@ class HarnessOperator(LinearOperator):
         """An operator with this layout and other tensors, given in the constructor's order."""
         return HarnessOperator(**dict(zip(_TENSORS, tensors, strict=True)), layout=self.layout)
 
-    def _with(self, **changes: Tensor) -> "HarnessOperator":
+    def replaced(self, **changes: Tensor) -> "HarnessOperator":
+        """The same operator with some of its tensors replaced."""
         return self._rebuilt(changes.get(name, getattr(self, name)) for name in _TENSORS)
 
     def variances(self) -> Tensor:
         """The prior variance of every node's coefficient for every term, `N x D`."""
-        return self.node_variance[:, self.terms.order] * self.terms.variances(self.main[0], self.pair[0])
+        first, second = self.terms.pairs
+        block = self.node_variance[:, 2:] * self.pair[:, first] * self.pair[:, second]
+        return torch.cat([self._explicit_variances(), block], dim=1)
+
+    def _explicit_variances(self) -> Tensor:
+        return torch.cat([self.node_variance[..., :1], self.node_variance[..., 1:2] * self.main], dim=-1)
 
     def design(self, rows: slice | Tensor = slice(None)) -> Design:
         """The design of some of the operator's rows."""
-        return Design(self.terms, self.left[rows], self.left_node[rows, 0], len(self.tree))
+        tiling = Tiling(self.left_node[rows], len(self.tree), len(self.terms.paired))
+        return Design(self.terms, self.left[rows], tiling)
 
     def _designs(self) -> tuple[Design, Design]:
         left = self.design()
@@ -108,7 +114,7 @@ class HarnessOperator(LinearOperator):
         With many vectors a dense product runs at full speed. The matrix is formed once the time that it
         would have saved, in the operations of a large matrix product, covers the cost of forming it.
         """
-        (n1, n2), mains, paired = self.shape, len(self.terms.functions), len(self.terms.paired)
+        (n1, n2), mains, paired = self.shape, self.terms.explicit, len(self.terms.paired)
         by_tables = (n1 + n2) * (2 * paired**2 + 350 * paired + 2 * mains + 2700)
         saving = vectors * (by_tables - 2 * n1 * n2) - 300 * n1 * n2
         if saving <= 0 or n1 * n2 > _DENSE_VALUES:
@@ -120,7 +126,7 @@ class HarnessOperator(LinearOperator):
         return torch.Size((*self.left.shape[:-1], self.right.shape[-2]))
 
     def _transpose_nonbatch(self) -> "HarnessOperator":
-        return self._with(
+        return self.replaced(
             left=self.right, right=self.left, left_node=self.right_node, right_node=self.left_node
         )
 
@@ -130,7 +136,7 @@ class HarnessOperator(LinearOperator):
     def _mul_constant(self, other: Tensor) -> "HarnessOperator":
         batch = torch.broadcast_shapes(self.batch_shape, other.shape)
         expanded = self if batch == self.batch_shape else self._expand_batch(batch)
-        return expanded._with(node_variance=expanded.node_variance * other[..., None, None])
+        return expanded.replaced(node_variance=expanded.node_variance * other[..., None, None])
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         # Once one term is dense, the sum's products are cheapest as one matrix. Its gradient is not.
@@ -141,6 +147,7 @@ class HarnessOperator(LinearOperator):
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         return DenseLinearOperator(self.to_dense() * other.to_dense())
 
+    @cached(name="root_decomposition")
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """By default a full root. GPyTorch multiplies two operators elementwise through their roots, so a
         truncated one would silently change the kernel."""
@@ -192,8 +199,11 @@ class HarnessOperator(LinearOperator):
 
     def _entries(self, diag: bool) -> Tensor:
         left, right, terms = self.left, self.right, self.terms
+        if terms.listed is not None:
+            sides = (terms.values(left.mT).mT, self.left_node), (terms.values(right.mT).mT, self.right_node)
+            return table_gram(self.tree, self._explicit_variances(), *sides, diag)
         groups = [
-            group_gram(self.tree, v, self.left_node[..., 0], self.right_node[..., 0], diag)
+            group_gram(self.tree, v, self.left_node, self.right_node, diag)
             for v in self.node_variance.unbind(-1)
         ]
         mains = symmetric_sum(1, left, right, self.main[..., 0, :], terms.column, diag)
@@ -216,7 +226,7 @@ class HarnessOperator(LinearOperator):
         whole = self
         if batch:
             whole = self._rebuilt(t[batch] for t in self._args)
-        return whole._with(
+        return whole.replaced(
             left=whole.left[..., row_index, :],
             left_node=whole.left_node[..., row_index, :],
             right=whole.right[..., col_index, :],

@@ -1,4 +1,4 @@
-"""The group hierarchy, and the sums and solves that run along it."""
+"""The group hierarchy, and the sums that run along it."""
 
 from functools import cached_property
 
@@ -15,12 +15,13 @@ def _keys(parent: Tensor, code: Tensor) -> Tensor:
 class Tree:
     """`N` nodes, of which node 0 is the root and stands for all rows. A parent precedes its children.
 
-    Tables over the nodes are `... x N x D`.
+    Tables over the nodes are `... x N x D`. The levels of crossed factors stand beside the hierarchy: they
+    are neither above nor below any node, and a row has one of each factor besides its place in the hierarchy.
 
     Attributes:
         parent: Each node's parent, `N`.
         code: Each node's code under its parent, `N`.
-        depth: Each node's level, `N`; the root's is 0.
+        depth: Each node's level, `N`. The root's is 0, and that of the k-th crossed factor is -k.
     """
 
     def __init__(self, parent: Tensor, code: Tensor, depth: Tensor) -> None:
@@ -41,6 +42,30 @@ class Tree:
         return [(level, self.parent[level]) for level in nodes]
 
     @cached_property
+    def crossed(self) -> list[Tensor]:
+        """The nodes of each crossed factor."""
+        return [(self.depth == -k).nonzero()[:, 0] for k in range(1, 1 - int(self.depth.min()))]
+
+    @cached_property
+    def layer(self) -> Tensor:
+        """Each node's layer, `N`: 0 for the root, then the levels, then the crossed factors."""
+        return torch.where(self.depth < 0, len(self.levels) - self.depth, self.depth)
+
+    def crossed_with(self, factor: "Tree") -> "Tree":
+        """This tree, followed by the one level of `factor` as a crossed factor."""
+        depth = torch.full_like(factor.depth, int(self.depth.min()) - 1)
+        parts = zip((self.parent, self.code, self.depth), (factor.parent, factor.code, depth), strict=True)
+        return Tree(*(torch.cat([own, added[1:]]) for own, added in parts))
+
+    def to(self, device: torch.device | str) -> "Tree":
+        """The same tree on a device."""
+        return Tree(*(t.to(device) for t in (self.parent, self.code, self.depth)))
+
+    def members(self, node: Tensor) -> Tensor:
+        """For rows at `node` (`... x K`), their node in each layer below the root, or 0 for none."""
+        return torch.cat([self.ancestors[node[..., 0]], node[..., 1:]], dim=-1)
+
+    @cached_property
     def ancestors(self) -> Tensor:
         """`N x levels`: each node's path from the outermost level, padded with the root."""
         table = self.parent.new_zeros(len(self), len(self.levels))
@@ -50,13 +75,13 @@ class Tree:
         return table
 
     def _children(self, parent: Tensor, code: Tensor) -> Tensor:
-        """The node with each `parent` and `code`, or -1."""
-        keys = _keys(self.parent, self.code)
+        """The node with each `parent` and `code`, or -1. The k-th crossed factor's parent is `-k - 1`."""
+        keys = _keys(torch.where(self.depth < 0, self.depth - 1, self.parent), self.code)
         keys[0] = -1
         keys, order = keys.sort()
         wanted = _keys(parent, code)
         place = torch.searchsorted(keys, wanted).clamp_max(len(self) - 1)
-        return torch.where((keys[place] == wanted) & (parent >= 0), order[place], -1)
+        return torch.where((keys[place] == wanted) & (parent != -1), order[place], -1)
 
     def locate(self, codes: Tensor) -> tuple["Tree", Tensor]:
         """Each row's node, in this tree extended by the paths that it lacks.
@@ -88,76 +113,30 @@ class Tree:
         found = torch.zeros_like(other.parent)
         for nodes, parents in other.levels:
             found[nodes] = self._children(found[parents], other.code[nodes])
+        for nodes in other.crossed:
+            found[nodes] = self._children(other.depth[nodes] - 1, other.code[nodes])
         return found
 
     def down(self, table: Tensor) -> Tensor:
         """Add to each node the rows of all its ancestors."""
-        table = table.clone()
+        table = table.clone() if self.levels else table
         for nodes, parents in self.levels:
             table.index_add_(-2, nodes, table.index_select(-2, parents))
         return table
 
     def up(self, table: Tensor) -> Tensor:
         """Add to each node the rows of all its descendants: the transpose of `down`."""
-        table = table.clone()
+        table = table.clone() if self.levels else table
         for nodes, parents in reversed(self.levels):
             table.index_add_(-2, parents, table.index_select(-2, nodes))
         return table
 
     def gram(self, variance: Tensor, left: Tensor, right: Tensor, diag: bool = False) -> Tensor:
-        """For nodes `left` and `right` (`... x n`), sum `variance` (`... x N`) over shared ancestors."""
-        batch = torch.broadcast_shapes(variance.shape[:-1], left.shape[:-1], right.shape[:-1])
-        variance, left = variance.expand(*batch, -1), left.expand(*batch, -1)
+        """For rows at nodes `left` and `right` (`... x n x K`), sum `variance` (`... x N`) where they meet."""
+        batch = torch.broadcast_shapes(variance.shape[:-1], left.shape[:-2], right.shape[:-2])
+        variance, left = variance.expand(*batch, -1), left.expand(*batch, -1, -1)
         total = variance[..., :1] if diag else variance[..., :1, None]
-        for path in self.ancestors.T:
-            a, b = path[left], path[right]
+        for a, b in zip(self.members(left).unbind(-1), self.members(right).unbind(-1), strict=True):
             own = variance.gather(-1, a) * (a > 0)
             total = total + (own * (a == b) if diag else own[..., None] * (a[..., None] == b[..., None, :]))
-        return total.expand(left.shape if diag else (*left.shape, right.shape[-1]))
-
-
-class TreeSolver:
-    """Solves `(I + s up(h down(s .))) x = r` exactly, for each of the `D` terms on its own.
-
-    This is the Newton system with the covariances between different terms left out, and serves as its
-    preconditioner. It eliminates leaves first, so it costs `N x D`.
-
-    Args:
-        tree: The hierarchy.
-        sd: The prior standard deviations `s`, `N x D`.
-        curvature: The likelihood's curvature `h` from the rows at each node, `N x D`.
-    """
-
-    def __init__(self, tree: Tree, sd: Tensor, curvature: Tensor) -> None:
-        self.tree, self.sd = tree, sd
-        precision = curvature.clone()  # what a node's subtree knows about a shift of that node
-        for nodes, parents in reversed(tree.levels):
-            precision.index_add_(0, parents, precision[nodes] / (1 + sd[nodes] ** 2 * precision[nodes]))
-        self.precision = precision
-        self.shrink = 1 / (1 + sd**2 * precision)
-        self._steps = [(n, p, sd[n], self.shrink[n], precision[n] * sd[n]) for n, p in tree.levels]
-
-    def freedom(self) -> Tensor:
-        """The share of each coefficient's prior variance that the rows remove, `N x D`."""
-        prior = self.sd**2
-        freedom = prior * self.precision * self.shrink
-        total = prior * self.shrink  # the posterior variance of a node's total; right at the root
-        for nodes, parents, _, shrink, _ in self._steps:
-            above, precision = total[parents], self.precision[nodes] * shrink
-            freedom[nodes] *= (1 - precision * above).clamp_min(1e-4)
-            total[nodes] += shrink**2 * above
-        return freedom
-
-    def __call__(self, residual: Tensor) -> Tensor:
-        pull = torch.zeros_like(residual)
-        for nodes, parents, _, shrink, coupling in reversed(self._steps):
-            own = torch.addcmul(pull.index_select(-2, nodes), coupling, residual.index_select(-2, nodes))
-            pull.index_add_(-2, parents, own.mul_(shrink))
-        solution = torch.addcmul(residual, self.sd, pull, value=-1).mul_(self.shrink)
-        shift = self.sd * solution  # right at the root; the loop mends the levels below
-        for nodes, parents, sd, shrink, coupling in self._steps:
-            above = shift.index_select(-2, parents)
-            own = torch.addcmul(solution.index_select(-2, nodes), coupling * shrink, above, value=-1)
-            solution.index_copy_(-2, nodes, own)
-            shift.index_copy_(-2, nodes, above.addcmul_(sd, own))
-        return solution
+        return total.expand(left.shape[:-1] if diag else (*left.shape[:-1], right.shape[-2]))

@@ -5,17 +5,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
 from ..inference.dense import MATRICES_HELD
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
-from .evidence import MAX_ROUNDS, train_by_evidence
-from .leave_out import BATCH_SIZE, NUM_STEPS, train_by_leaving_out
+from .evidence import fit_by_evidence
+from .leave_out import train_by_leaving_out
 from .model import HarnessGP, build_kernel
-from .rounds import round_bytes
 
 PREDICTIONS = ("auto", "full", "divide")
 MAX_ORDER = 5
@@ -46,7 +44,7 @@ class Settings:
     @property
     def by_evidence(self) -> bool:
         """Whether training is by the evidence. Otherwise it is the paper's algorithm."""
-        return self.order <= 2 and self.order_specific and self.prediction != "divide"
+        return self.order <= 3 and self.order_specific and self.prediction != "divide"
 
 
 def _dense_rows(n: int, settings: Settings) -> int:
@@ -55,59 +53,45 @@ def _dense_rows(n: int, settings: Settings) -> int:
     return n if whole else min(n, block_size(settings.order))
 
 
-def _require_memory(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> None:
-    x, kernel = model.data[0], model.covar_module
-    n, functions, nodes = len(x), len(kernel.anova_kernel.bases.column), len(kernel._tree)
+def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
+    """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
+    x, _, weight = model.data
+    # A weighted row is one subject's row, repeated: the rows know less than their total weight says.
+    model.set_train_data(sample_weight=weight / float((weight.double() ** 2).sum() / weight.double().sum()))
+    if settings.by_evidence:
+        return fit_by_evidence(model, subjects, settings.seed, settings.verbose)
     if settings.order > 2:  # every block keeps its factor, and one at a time is being solved
-        rows = _dense_rows(n, settings)
+        n, rows = len(x), _dense_rows(len(x), settings)
         require_memory(
             8 * rows * (n + (MATRICES_HELD - 1) * rows),
             x.device,
             f"Order {settings.order} on {n:,} rows",
-            'Use order=2, or prediction="divide".' if rows == n else "Use order=2, or fewer rows.",
+            'Use order=3, or prediction="divide".' if rows == n else "Use order=2, or fewer rows.",
         )
-    at_once = n if settings.by_evidence or subjects is not None else min(n, 3 * BATCH_SIZE)
-    require_memory(
-        round_bytes(at_once, functions, nodes),
-        x.device,
-        f"Training on {functions:,} basis functions and {nodes - 1:,} groups",
-        "Use coarser group_columns, or leave out wide categories with column_kinds={name: 'ignore'}.",
-    )
-
-
-def train(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> list[dict[str, float]]:
-    """Learn the hyperparameters, and return the history. A job too large for memory is refused first."""
-    _require_memory(model, subjects, settings)
-    trainer, most = (
-        (train_by_evidence, MAX_ROUNDS) if settings.by_evidence else (train_by_leaving_out, NUM_STEPS)
-    )
-    history = []
-    with tqdm(total=most, desc="Training", disable=not settings.verbose) as bar:
-        for record in trainer(model, subjects, settings.seed):
-            history.append(record)
-            bar.set_postfix(loss=f"{record['loss']:.4f}", columns=record["open_columns"], refresh=False)
-            bar.update()
-        bar.total = bar.n
-    return history
+    return train_by_leaving_out(model, subjects, settings.seed, settings.verbose)
 
 
 @torch.no_grad()
 def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Settings) -> None:
     """Choose the trained model's solver and blocks, by cost and memory, and put it in eval mode."""
     x, kernel = model.data[0], model.covar_module
-    n, size = len(x), None
-    if settings.prediction == "divide" or (settings.order > 2 and _dense_rows(n, settings) < n):
+    n, size, structure = len(x), None, kernel.structure()
+    if settings.prediction == "divide" or (not structure.is_tabular and _dense_rows(n, settings) < n):
         size = block_size(settings.order)
-    elif settings.prediction == "auto" and settings.order <= 2:
-        needed = iterative_bytes(kernel._terms(), len(kernel._tree), n, x.element_size())
+    elif settings.prediction == "auto" and structure.is_tabular:
+        needed = iterative_bytes(structure.terms, len(structure.tree), n, x.element_size())
         if needed > memory_budget(x.device):
             size = min(_LARGE_BLOCK_SIZE, n * int(memory_budget(x.device)) // int(2 * needed))
     if size is not None:
         DivideAndRecombineStrategy(block_size=size, subjects=subjects, seed=settings.seed).attach(model)
     rows = min(n, size or n)
     # Dense blocks keep their factors, `n x size` in all; tables keep next to nothing.
-    many_blocks = n > 10 * rows and settings.order <= 2
-    model.solver = "cg" if many_blocks or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
-    if settings.order > 2:  # the model itself then predicts, and a row must not depend on its neighbours
+    many_blocks = n > 10 * rows and structure.is_tabular
+    model.solver = (
+        "cg" if many_blocks or settings.by_evidence or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
+    )
+    if (
+        not structure.is_tabular
+    ):  # the model itself then predicts, and a row must not depend on its neighbours
         model.double()
     model.eval()

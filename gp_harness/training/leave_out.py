@@ -1,15 +1,14 @@
 """The paper's training: stochastic gradient steps on the leave-m-out loss, for a kernel of any order."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
+from tqdm import trange
 
 from ..inference import LeaveMOutCV
 from ..kernels import HarnessKernel, SparsitySchedule
 from ..priors import PooledPrior
+from .evidence import first_design_effect
 from .model import HarnessGP
-from .rounds import first_design_effect
 
 NUM_STEPS = 150
 BATCH_SIZE = 1000
@@ -28,10 +27,13 @@ def _pool_gates(kernel: HarnessKernel, strength: float) -> None:
             part.set_prior("tau", PooledPrior(0.3, 3, strength, dim=-2))
 
 
-def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -> Iterator[dict[str, float]]:
-    """Train for `NUM_STEPS` steps, yielding a record after each."""
+def train_by_leaving_out(
+    model: HarnessGP, subjects: Tensor | None, seed: int, verbose: bool
+) -> list[dict[str, float]]:
+    """Train for `NUM_STEPS` steps, and return a record of each."""
     x, y, weight = model.data
     model.set_train_data(sample_weight=weight / first_design_effect(model, subjects, seed))
+    model.mean_module.requires_grad_(False)
     n, kernel = len(y), model.covar_module
     m = max(1, min(_HELD_OUT, int(_HELD_OUT_SHARE * n)))
     # A weak effect shows in the loss in proportion to the batch, at twice its weight in the evidence.
@@ -43,7 +45,8 @@ def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -
     optimizer = torch.optim.Adam(parameters, lr=_LEARNING_RATE, betas=(0.8, 0.99))
     decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, NUM_STEPS)
     sparsity = SparsitySchedule(kernel.anova_kernel, NUM_STEPS)
-    for _ in range(NUM_STEPS):
+    history = []
+    for _ in trange(NUM_STEPS, desc="Training", disable=not verbose):
         optimizer.zero_grad()
         with torch.enable_grad():
             loss = -objective(model(x), y)
@@ -51,5 +54,6 @@ def train_by_leaving_out(model: HarnessGP, subjects: Tensor | None, seed: int) -
         optimizer.step()
         decay.step()
         sparsity.step()
-        yield {"loss": loss.item(), "open_columns": len(kernel._terms().column.unique())}
+        history.append({"loss": loss.item(), "open_columns": len(kernel.structure().terms.column.unique())})
     optimizer.zero_grad()
+    return history

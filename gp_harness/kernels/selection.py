@@ -1,0 +1,49 @@
+"""The terms that training by the evidence chose for a kernel."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._state import adopt_shapes
+from ..operators import Terms
+
+BUFFERS = ("functions", "products", "profile", "widening", "idle", "omitted")
+
+
+class Selection(torch.nn.Module):
+    """A list of terms, with fixed factors on the variances that the gates give them. It is empty at first.
+
+    A kernel with a selection has these terms and no others. It is held outside the kernel, whose own buffers
+    GPyTorch treats as batched.
+    """
+
+    functions: Tensor  # the basis functions in use, ascending
+    products: Tensor  # E x 3 places among them, padded with -1
+    profile: Tensor  # N x D, the factor on each term's variance at each node
+    widening: Tensor  # D; in posterior draws, a further factor at the root, for the doubt about its variance
+    idle: Tensor  # for each basis function that is not in use, its coefficient's posterior mean square
+    omitted: Tensor  # one value: the latent variance that all terms left out are expected to have
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("functions", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("products", torch.zeros(0, 3, dtype=torch.long))
+        for name in BUFFERS[2:]:
+            self.register_buffer(name, torch.zeros(0))
+
+    @property
+    def is_made(self) -> bool:
+        return len(self.profile) > 0
+
+    def terms(self, column: Tensor) -> Terms:
+        """The terms, given the `column` of every basis function."""
+        return Terms(self.functions, column[self.functions], self.functions[:0], self.products)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # Release 0.1 had no selection. A dict that leaves out the bases too is partial, and changes nothing.
+        if f"{prefix.removesuffix('selection.')}bases.role" in state_dict:
+            for name in BUFFERS:
+                state_dict.setdefault(prefix + name, getattr(self, name)[:0])
+        adopt_shapes(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)

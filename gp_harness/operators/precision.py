@@ -1,0 +1,153 @@
+"""An approximation of the coefficients' posterior precision that can be inverted exactly."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .tree import Tree
+
+_ROUNDING = 100  # a Gram matrix is trusted to this many units of rounding error
+_LEAST_SHARE = 1e-4  # of a term's curvature, that other terms are taken to leave it
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Sums of the likelihood's curvature W over some rows. They add across partitions.
+
+    Attributes:
+        squares: Each node's sum of W times each squared term, `N x D`.
+        sums: The same without the squares.
+        gram: The sum of W times each product of two of the first `L` terms, `L x L`.
+    """
+
+    squares: Tensor
+    sums: Tensor
+    gram: Tensor
+
+
+def without_intercepts(tree: Tree, variance: Tensor, curvature: Curvature) -> tuple[Tensor, Tensor]:
+    """`squares` and `gram` once the groups' intercepts, of prior `variance` (`N`), are integrated out.
+
+    It is exact for a hierarchy. Crossed factors are left as they are.
+    """
+    squares, sums, gram = curvature.squares.clone(), curvature.sums.clone(), curvature.gram
+    for nodes, parents in reversed(tree.levels):
+        own = sums[nodes]
+        gain = variance[nodes, None] / (1 + variance[nodes, None] * own[:, :1])
+        squares[nodes, 1:] -= gain * own[:, 1:] ** 2
+        gram = torch.addmm(gram, own[:, : len(gram)].T, gain * own[:, : len(gram)], alpha=-1)
+        sums.index_add_(0, parents, own * (1 - gain * own[:, :1]))
+    return squares, gram
+
+
+class Precision:
+    """`I + s up(h down(s .))`, the precision of coefficients in units of their prior standard deviations.
+
+    Each term's hierarchy is solved exactly, leaves first. Below the root, terms are taken to be orthogonal.
+    At the root the first `L` keep their correlations, so without groups or a block of pairs nothing is
+    approximated. It is the solver's preconditioner, and tells training what the rows know of each term.
+
+    Args:
+        tree: The hierarchy.
+        sd: The prior standard deviations `s`, `N x D`.
+        curvature: The likelihood's curvature.
+    """
+
+    def __init__(self, tree: Tree, sd: Tensor, curvature: Curvature) -> None:
+        self.tree, self.sd = tree, sd
+        known, gram = without_intercepts(tree, sd[:, 0] ** 2, curvature)
+        least = _LEAST_SHARE * tree.up(curvature.squares)
+        self._steps = []
+        for nodes, parents in reversed(tree.levels):  # `known` is what a subtree knows about its own shift
+            own, scale = known[nodes].maximum(least[nodes] / (1 + sd[nodes] ** 2 * least[nodes])), sd[nodes]
+            shrink = 1 / (1 + scale**2 * own)
+            known.index_copy_(0, nodes, own).index_add_(0, parents, own * shrink)
+            self._steps.append((nodes, parents, scale, shrink, own * scale * shrink))
+        known[0].clamp_(min=0)
+        self._known, self._shrink = known, 1 / (1 + sd**2 * known)
+        self._factor = self._factorise(gram, curvature.gram.diagonal())
+
+    def _factorise(self, gram: Tensor, raw_diagonal: Tensor) -> Tensor:
+        """The Cholesky factor for the root: the correlations of `gram`, with the tree's diagonal."""
+        size, slack = len(gram), _ROUNDING * torch.finfo(gram.dtype).eps * raw_diagonal.double()
+        diagonal = (gram.diagonal().double().clamp_min(0) + slack).clamp_min(1e-300)
+        known = self._known[0, :size].double()
+        scale = self.sd[0, :size].double() * (known / diagonal).clamp_max(1).sqrt()
+        matrix = scale[:, None] * gram.double() * scale
+        own = self.sd[0, :size].double() ** 2 * known
+        matrix.diagonal().copy_(1 + own + scale**2 * slack)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return torch.where(failed > 0, (1 + own).sqrt().diag(), factor)
+
+    def solve(self, residual: Tensor) -> Tensor:
+        """The inverse times tables `... x N x D`."""
+        pull = torch.zeros_like(residual)
+        for nodes, parents, _, shrink, coupling in self._steps:
+            own = (
+                pull.index_select(-2, nodes).mul_(shrink).addcmul_(coupling, residual.index_select(-2, nodes))
+            )
+            pull.index_add_(-2, parents, own)
+        left = torch.addcmul(residual, self.sd, pull, value=-1)
+        solution, size = left * self._shrink, len(self._factor)
+        root = left[..., 0, :size].reshape(-1, size).T.double()
+        half = torch.linalg.solve_triangular(self._factor, root, upper=False)
+        root = torch.linalg.solve_triangular(self._factor.T, half, upper=True)
+        solution[..., 0, :size] = root.T.reshape(*residual.shape[:-2], size)
+        shift = self.sd * solution  # right at the root; the loop mends the levels below
+        for nodes, parents, sd, _, coupling in reversed(self._steps):
+            above = shift.index_select(-2, parents)
+            own = torch.addcmul(solution.index_select(-2, nodes), coupling, above, value=-1)
+            solution.index_copy_(-2, nodes, own)
+            shift.index_copy_(-2, nodes, above.addcmul_(sd, own))
+        return solution
+
+    def _down(self, root_variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each node's marginal information given the root total's posterior variance, and its pull on the root."""
+        prior, known = self.sd.double() ** 2, self._known.double()
+        shrink = 1 / (1 + prior * known)
+        pull, total, reach = known * shrink, prior * shrink, torch.ones_like(shrink)
+        information, total[0] = pull.clone(), root_variance
+        for nodes, parents, *_ in reversed(self._steps):
+            information[nodes] -= pull[nodes] ** 2 * total[parents]
+            total[nodes] += shrink[nodes] ** 2 * total[parents]
+            pull[nodes] *= reach[parents]
+            reach[nodes] = shrink[nodes] * reach[parents]
+        for nodes in self.tree.crossed:
+            information[nodes] *= 1 - pull[nodes] / pull[nodes].sum(0).clamp_min(1e-300)
+        return information.clamp_min(0), pull
+
+    def root_information(self) -> Tensor:
+        """What the rows know of each root coefficient, with all others integrated out: float64, `D`."""
+        prior, known = self.sd[0].double() ** 2, self._known.double()
+        information, size = known[0].clone(), len(self._factor)
+        left = torch.cholesky_inverse(self._factor).diagonal()
+        information[:size] = (1 / left - 1).clamp_min(0) / prior[:size].clamp_min(1e-300)
+        for nodes in self.tree.crossed:  # a factor's mean departure blurs the root's coefficient
+            pull = (known[nodes] / (1 + self.sd[nodes].double() ** 2 * known[nodes])).sum(0).clamp_min(1e-300)
+            blur = (1 / pull - 1 / known[nodes].sum(0).clamp_min(1e-300)).clamp_min(0)
+            information /= 1 + information * blur
+        return information
+
+    def degrees(self, root_information: Tensor) -> Tensor:
+        """Each coefficient's degrees of freedom, `N x D`."""
+        prior = self.sd.double() ** 2
+        degrees = prior * self._down(prior[0] * self._shrink[0])[0]
+        degrees[0] = 1 - 1 / (1 + prior[0] * root_information)
+        return degrees.to(self.sd)
+
+    def contrasts(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """What the rows say of each departure if the root's prior is flat, so that only differences count.
+
+        Args:
+            score: The log likelihood's gradient in each coefficient at the mode, `N x D`.
+
+        Returns:
+            That gradient, and its variance, as they would then be. The root's rows mean nothing.
+        """
+        known = self._known[0].double().clamp_min(1e-300)
+        information, pull = self._down(1 / known)
+        common = (score[0] / known).repeat(len(score), 1)
+        for nodes in self.tree.crossed:
+            common[nodes] = score[nodes].sum(0) / pull[nodes].sum(0).clamp_min(1e-300)
+        return score - pull * common, information

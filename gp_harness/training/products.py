@@ -1,0 +1,160 @@
+"""Searches of the residuals for pairs, finer surfaces and triples."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..operators import Design, Terms, Tiling
+from . import constants as c
+from .candidates import Pool, keys_of
+from .functions import of_factors
+from .selection import column_worth
+from .state import Fit, Problem, State
+
+_TEST_ROWS = 30_000
+_FLOOR = 0.5  # added to a score's variance: a prior that keeps a few rows from passing a test
+
+
+def robust_weight(state: State, fit: Fit) -> Tensor:
+    """Each row's part in a score's variance. A large residual counts at its own size, so one cannot pass."""
+    return (fit.residual**2 * state.design_effect + fit.weight) / 2
+
+
+def _strongest(problem: Problem, state: State, worth: Tensor, order: int) -> Tensor:
+    """The functions that may enter products of this order, those of the worthiest columns first."""
+    functions, terms = state.functions, state.candidates
+    mains = terms.order == 1
+    own = worth.new_full((len(functions),), -1).index_copy_(0, terms.factors[mains, 0], worth[mains])
+    strength = torch.where(
+        functions.is_cut, own, column_worth(state, worth, len(problem.x))[functions.column]
+    )
+    usable = (functions.pairable & problem.allowed[functions.column, order - 1] & (own >= 0)).nonzero()[:, 0]
+    return usable[strength[usable].argsort(descending=True, stable=True)]
+
+
+def _all_pairs(state: State, functions: Tensor) -> Tensor:
+    """Every pair (`k x 2`) of these functions from different columns."""
+    column = state.functions.column[functions]
+    return functions[(column[:, None] != column).triu().nonzero()]
+
+
+def _grid(state: State, columns: list[int], usable: Tensor) -> Tensor:
+    """Every product (`k x len(columns)`) of one `usable` function from each of the columns."""
+    return torch.cartesian_prod(*((usable & (state.functions.column == j)).nonzero()[:, 0] for j in columns))
+
+
+def _best_effects(state: State, factors: Tensor, nats: Tensor) -> tuple[Tensor, Tensor]:
+    """The terms that pass (`nats > 0`), the best for each set of columns and `MOST_FOUND` at most."""
+    passed = (nats > 0).nonzero()[:, 0]
+    passed = passed[nats[passed].argsort(descending=True, stable=True)]
+    columns = state.functions.column[factors[passed]].sort(dim=1).values
+    first = {}
+    for place, key in zip(passed.tolist(), map(tuple, columns.tolist()), strict=True):
+        first.setdefault(key, place)
+    best = passed.new_tensor(list(first.values())[: c.MOST_FOUND])
+    return factors[best], nats[best]
+
+
+def _pair_tests(problem: Problem, state: State, fit: Fit, functions: Tensor) -> tuple[Tensor, Tensor]:
+    """All pairs of these functions, and by how many nats each passes a Bonferroni threshold.
+
+    A pair is tested for one effect in all rows, and for an effect of its own in each outermost group.
+    """
+    rows, tree = slice(_TEST_ROWS), problem.tree
+    node = problem.node[rows, 0]
+    stratum = (tree.ancestors[node, 0] if tree.levels else node).unique(return_inverse=True)[
+        1
+    ] % c.MOST_STRATA
+    strata = int(stratum.max()) + 1
+    terms = Terms(
+        functions, state.functions.column[functions], torch.arange(len(functions), device=node.device)
+    )
+    tiling = Tiling(stratum[:, None], strata, len(functions))
+    design = Design(terms, state.functions.values[functions, rows].T, tiling)
+    score = design.moments(fit.residual[rows])[:, terms.explicit :]
+    variance = design.moments(robust_weight(state, fit)[rows], squared=True)[:, terms.explicit :] + _FLOOR
+    common = score.sum(0) ** 2 / variance.sum(0) / 2
+    apart = (score**2 / variance).sum(0).clamp_min(strata) / strata
+    nats = common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common))
+    return functions[terms.pairs.T], nats
+
+
+def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
+    """Make candidates of all pairs among the strongest columns, and of any other that passes a score test."""
+    strongest = _strongest(problem, state, worth, 2)
+    usual = _all_pairs(state, strongest[: c.USUAL_PAIRED])
+    if not len(usual):
+        return state
+    terms = state.candidates.with_terms(usual, Pool.PAIR)
+    most = min(c.MOST_SCREENED, int(math.sqrt(c.SCREEN_COST / min(_TEST_ROWS, len(fit.weight)))))
+    if len(strongest) > most:  # a line through each column is worth more than a parabola through a few
+        strongest = strongest[state.functions.rank[strongest] == 0][:most]
+    found, nats = _best_effects(state, *_pair_tests(problem, state, fit, strongest))
+    if len(found):
+        usable = state.functions.pairable & ~state.functions.is_cut
+        grids = [_grid(state, columns, usable) for columns in state.functions.column[found].tolist()]
+        terms = terms.with_terms(torch.cat(grids), Pool.PAIR).with_terms(found, Pool.PAIR, nats)
+    return replace(state, candidates=terms)
+
+
+def strong_pairs(state: State, worth: Tensor) -> list[list[int]]:
+    """The columns of the few pairs that are worth a closer look, the worthiest first."""
+    pairs = (state.candidates.active & (state.candidates.order == 2)).nonzero()[:, 0]
+    keys, place = keys_of(state.columns[pairs]).unique(return_inverse=True)
+    total = worth.new_zeros(len(keys)).index_add_(0, place, worth[pairs])
+    columns = state.columns[torch.empty_like(keys).index_copy_(0, place, pairs), :2]
+    total, top = total.topk(min(c.MOST_SURFACES, len(keys)))
+    return columns[top[total > c.SURFACE_NATS]].tolist()
+
+
+def search_surfaces(state: State, pairs: list[list[int]]) -> State:
+    """Make candidates of every product of two columns' smooth functions, for the strong `pairs`."""
+    functions = state.functions
+    usable = (functions.is_smooth | functions.pairable) & ~functions.is_cut
+    grids = [_grid(state, columns, usable) for columns in pairs]
+    return (
+        replace(state, candidates=state.candidates.with_terms(torch.cat(grids), Pool.SURFACE))
+        if grids
+        else state
+    )
+
+
+def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
+    """Test each function against the strong pairs, and against all pairs of the strongest columns."""
+    functions, terms = state.functions, state.candidates
+    strongest = _strongest(problem, state, worth, 3)[: c.MOST_SCREENED // 2]
+    heads = _all_pairs(state, strongest[functions.rank[strongest] == 0][: c.TRIPLE_COLUMNS])
+    if not len(heads):
+        return state
+    usable = of_factors(problem.allowed[functions.column, 2], terms.factors, True).all(1)
+    fitted = (terms.active & (terms.order == 2) & usable).nonzero()[:, 0]
+    heads = torch.cat(
+        [heads, terms.factors[fitted[worth[fitted].argsort(descending=True)[: c.MOST_FOUND]], :2]]
+    )
+    score, variance = worth.new_zeros(2, len(heads), len(strongest))
+    weight = robust_weight(state, fit)
+    for first in range(0, min(_TEST_ROWS, len(weight)), 2048):
+        rows = slice(first, first + 2048)
+        left, right = (
+            functions.values[heads[:, 0], rows] * functions.values[heads[:, 1], rows],
+            functions.values[strongest, rows],
+        )
+        score.addmm_(left, (right * fit.residual[rows]).T)
+        variance.addmm_(left.square_(), (right**2 * weight[rows]).T)
+    distinct = (functions.column[heads][..., None] != functions.column[strongest]).all(1)
+    nats = score**2 / (variance + _FLOOR) / 2 * distinct - math.log(1 + score.numel())
+    head, tail = (nats > 0).nonzero().T
+    found, nats = _best_effects(
+        state, torch.cat([heads[head], strongest[tail, None]], dim=1), nats[head, tail]
+    )
+    if not len(found):
+        return state
+    usable = torch.where(
+        functions.is_smooth, functions.rank < c.TRIPLE_FUNCTIONS, functions.pairable & ~functions.is_cut
+    )
+    grids = [_grid(state, columns, usable) for columns in functions.column[found].tolist()]
+    return replace(
+        state, candidates=terms.with_terms(torch.cat(grids), Pool.TRIPLE).with_terms(found, Pool.TRIPLE, nats)
+    )
