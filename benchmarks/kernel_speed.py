@@ -105,7 +105,7 @@ def product(n: int, p: int) -> dict[str, float]:
     """The FLOP rates of the iterative solver's product and of a square matrix product."""
     x = _table(n, p)
     with torch.no_grad():
-        operator = HarnessKernel.from_data(x, [p, p + 1], interaction_functions=2)._operator(x, x)
+        operator = HarnessKernel.from_data(x, [p, p + 1], interaction_functions=2).structure().operator(x)
         design, table, square = operator.design(), operator.variances(), torch.randn(1500, 1500)
         seconds = _seconds(lambda: design.moments(design.evaluate(table)), 15)
         gemm = 2 * len(square) ** 3 / _seconds(lambda: square @ square, 5)

@@ -53,15 +53,15 @@ class Decomposition:
         if kernel.group_kernel is None:
             return self.x.new_zeros(len(self.x), dtype=torch.long)
         codes = self.x[:, kernel.group_dims]
-        tree, nodes, _ = kernel.group_kernel._locate(codes, codes)
+        tree, nodes, _ = kernel.group_kernel.locate(codes, codes)
         for _ in kernel.group_dims:
-            nodes = torch.where(nodes < len(kernel._tree), nodes, tree.parent[nodes])
+            nodes = torch.where(nodes < len(self.tables.structure.tree), nodes, tree.parent[nodes])
         return nodes
 
     @cached_property
     def totals(self) -> Tensor:
         """The coefficients of a row at each node, `N x D`."""
-        return self.tables.kernel._tree.down(self.tables.coefficients)
+        return self.tables.structure.tree.down(self.tables.coefficients)
 
     @cached_property
     def logit(self) -> Tensor:
@@ -73,7 +73,7 @@ class Decomposition:
         """The coefficients in use besides the intercept, the effect that each is in, and those effects."""
         terms, p = self.tables.terms, len(self.names)
         used = ((self.tables.coefficients != 0).any(0) & (terms.order > 0)).nonzero()[:, 0]
-        first, second = terms.columns[used].T
+        first, second = terms.columns[used, :2].T
         keys, slot = torch.where(second < 0, first, (first + 1) * p + second).unique(return_inverse=True)
         return used, slot, [(key,) if key < p else (key // p - 1, key % p) for key in keys.tolist()]
 
@@ -126,11 +126,7 @@ class Decomposition:
     def _factors(self) -> Tensor:
         """The two functions whose product each coefficient in use multiplies; `F` stands for one."""
         terms = self.tables.terms
-        own = torch.arange(len(terms.functions), device="cpu")
-        factors = torch.cat(
-            [torch.stack([own, torch.full_like(own, len(own))]), terms.paired[terms.pairs]], 1
-        )
-        return factors[:, self._layout[0] - 1]
+        return terms.factors[self._layout[0], :2].T % (len(terms.functions) + 1)
 
     def effects(self, functions: Tensor, coefficients: Tensor) -> Tensor:
         """The main effects and pairs in use (`T x c`), from functions `F x c` and coefficients `D`."""

@@ -150,8 +150,14 @@ class Fitted:
     def _open_features(self) -> set[int]:
         """The places among the features of those whose gates are open at some order."""
         anova = self.tables.kernel.anova_kernel
+        if anova.selection.is_made:
+            return set(self.tables.terms.column.tolist())
         informative = torch.isin(
             torch.arange(anova.num_dims, device="cpu"), anova.bases.column[anova.bases.scale > 0]
         )
-        is_open = ((anova.gate_weights() > 0).any(-1) & informative).tolist()
-        return [column.name for column, keep in zip(self.schema.features, is_open, strict=True) if keep]
+        return set(((anova.gate_weights() > 0).any(-1) & informative).nonzero()[:, 0].tolist())
+
+    def selected(self) -> list[Any]:
+        """The names of the features that bear on predictions."""
+        features = self.schema.features
+        return [features[j].name for j in sorted(self._open_features())]

@@ -71,13 +71,15 @@ def prior_draws(
     with torch.device("cpu"):
         anova, groups = FunctionalAnovaKernel(2, bounds=(-1.0, 1.0)), HierarchicalGroupKernel(2)
         kernel = HarnessKernel(anova, groups, [2]).double()
-        terms = kernel._terms()  # while every gate is open, so that each term always gets the same noise
+        terms = (
+            kernel.structure().terms
+        )  # while every gate is open, so that each term always gets the same noise
         anova.kappa = anova.eta = groups.kappa = groups.tau = 1.0
         anova.tau = torch.tensor([[1.0, 1.0], [tau_main, tau_pair]], dtype=torch.float64)
         groups.eta = torch.tensor([1.0, group_strength], dtype=torch.float64)
         axis = torch.linspace(-1, 1, _GRID_POINTS, dtype=torch.float64)
         x = torch.cartesian_prod(axis.new_tensor([0, 1]), axis, axis)[:, [1, 2, 0]]
-    operator = kernel._operator(x, x, terms)
+    operator = kernel.structure().operator(x, terms=terms)
     sd = operator.variances().sqrt()
     table = operator.tree.down(sd * torch.from_numpy(np.random.default_rng(seed).normal(size=sd.shape)))
     main, pair = (operator.design().evaluate(table * (terms.order == q)).numpy() for q in (1, 2))

@@ -43,7 +43,7 @@ class View:
 
     @property
     def tree(self) -> Tree:
-        return self.split.tables.kernel._tree
+        return self.split.tables.structure.tree
 
     @property
     def features(self) -> list[Column | TensorColumn]:

@@ -63,15 +63,17 @@ class CoefficientTables:
 
     @torch.no_grad()
     def latent_variance(self, x: Tensor) -> Tensor:
-        """Its posterior variance (`n`) over the draws. An unseen group adds its prior variance."""
+        """Its posterior variance (`n`) over the draws. An unseen group adds its prior variance.
+
+        After `fit_by_evidence`, the terms that were left out add what they are expected to amount to.
+        """
         if self.draws is None:
             raise ValueError(
                 "These tables hold no draws. Ask for them: coefficient_tables(model, num_draws=64)."
             )
         table = NodeTable(self.terms, self.structure.tree, self.draws.double())
-        return torch.cat(
-            [table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))]
-        )
+        parts = [table.covariance(operator, diag=True) for operator in self._operators(x, len(self.draws))]
+        return torch.cat(parts) + self.kernel.anova_kernel.selection.omitted.sum()
 
 
 def portable_kernel(kernel: Any, scale: Tensor | float = 1.0) -> HarnessKernel:
@@ -97,7 +99,8 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
     Args:
         model: A `LaplaceGP` or an `ExactGP` with a constant mean, whose covariance is a `HarnessKernel` or
             `FunctionalAnovaKernel`, alone or in a `ScaleKernel`.
-        num_draws: How many posterior draws to add. Each costs about a third of a fit.
+        num_draws: How many posterior draws to add. After `fit_by_evidence` they include the doubt about
+            the variances, and so are wider than the model's own posterior.
         seed: Seeds the draws.
     """
     if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
@@ -141,7 +144,7 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
         return tables
     counts = [len(range(d, num_draws, len(blocks))) for d in range(len(blocks))]
     draws = [
-        block.draws(prior, count, seed * len(blocks) + d).on(tree).to("cpu", torch.float32)
+        block.draws(prior, count, seed * len(blocks) + d, widen=True).on(tree).to("cpu", torch.float32)
         for d, (block, count) in enumerate(zip(blocks, counts, strict=True))
         if count
     ]

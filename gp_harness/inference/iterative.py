@@ -21,17 +21,11 @@ _DRAW_TOLERANCE = 1e-2  # a draw's square residual, for each of the model's degr
 _DRAW_VALUES = 2**21  # table entries solved for at once
 
 
-class Rows(Protocol):
-    """Sums over the training rows. Tables are `... x N x D`, and hold a node's total coefficients."""
-
-    def move_to(self, table: Tensor) -> float:
-        """Set the latent function for the other methods, and return its negative log likelihood."""
-
-    def gradient(self) -> Tensor:
-        """The moments of the log likelihood's gradient."""
+class Quadratic(Protocol):
+    """Sums of W over the training rows. Tables are `... x N x D`, and hold a node's total coefficients."""
 
     def sums(self) -> Curvature:
-        """The sums of W that `Precision` takes."""
+        """The sums that `Precision` takes."""
 
     def product(self, table: Tensor) -> Tensor:
         """The moments of W times the function with coefficients `table`."""
@@ -40,26 +34,27 @@ class Rows(Protocol):
         """`count` draws of the moments of `W^1/2` times white noise."""
 
 
+class Rows(Quadratic, Protocol):
+    """The same for rows whose latent function, and W with it, can be moved."""
+
+    def move_to(self, table: Tensor) -> float:
+        """Set the latent function for the other methods, and return its negative log likelihood."""
+
+    def gradient(self) -> Tensor:
+        """The moments of the log likelihood's gradient."""
+
+
 def white_noise(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """Standard normal values that depend on the seed alone, whatever the device and dtype."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 
-class LocalRows:
-    """`Rows` that are in this process's memory."""
+class FixedRows:
+    """A `Quadratic` in this process's memory, with each row's W as `curvature`."""
 
-    def __init__(self, design: Design, observations: Observations) -> None:
-        self.design, self.observations = design, observations.fixed()
-
-    def move_to(self, table: Tensor) -> float:
-        self.departure = departure = self.design.evaluate(table)
-        self.observations = self.observations.profiled(departure)
-        self.alpha, self.curvature = self.observations.derivatives(departure)
-        return float(self.observations.loss(departure))
-
-    def gradient(self) -> Tensor:
-        return self.design.moments(self.alpha)
+    def __init__(self, design: Design, curvature: Tensor) -> None:
+        self.design, self.curvature = design, curvature
 
     def sums(self) -> Curvature:
         design, weight = self.design, self.curvature
@@ -70,24 +65,42 @@ class LocalRows:
         return self.design.moments(self.curvature * self.design.evaluate(table))
 
     def noise(self, count: int, seed: int) -> Tensor:
-        return self.design.moments(
-            self.curvature.sqrt() * white_noise((count, len(self.alpha)), seed, self.alpha)
-        )
+        root = self.curvature.sqrt()
+        return self.design.moments(root * white_noise((count, len(root)), seed, root))
 
 
-class TableSolver:
-    """The Laplace approximation over the coefficients of a kernel of order two or less.
+class LocalRows(FixedRows):
+    """`Rows` that are in this process's memory."""
+
+    def __init__(self, design: Design, observations: Observations) -> None:
+        self.design, self.observations = design, observations.fixed()
+
+    def move_to(self, table: Tensor) -> float:
+        self.departure = self.design.evaluate(table)
+        self.observations = self.observations.profiled(self.departure)
+        self.alpha, self.curvature = self.observations.derivatives(self.departure)
+        return float(self.observations.loss(self.departure))
+
+    def gradient(self) -> Tensor:
+        return self.design.moments(self.alpha)
+
+
+class TableSystem:
+    """The posterior precision of `theta` at the rows' present W.
 
     Args:
         rows: The training rows.
         tree: The group hierarchy.
         variances: The coefficients' prior variances, `N x D`.
-        tolerance: Stop when the log posterior can rise by about this many nats.
     """
 
-    def __init__(self, rows: Rows, tree: Tree, variances: Tensor, tolerance: float | None = None) -> None:
+    def __init__(self, rows: Quadratic, tree: Tree, variances: Tensor) -> None:
         self.rows, self.tree, self.sd = rows, tree, variances.detach().sqrt()
-        self.tolerance = tolerance or _TOLERANCE[variances.dtype]
+
+    def precondition(self) -> None:
+        """Make `precision`, which `solve` needs, from the rows' `sums`."""
+        self.sums = self.rows.sums()
+        self.precision = Precision(self.tree, self.sd, self.sums)
 
     def totals(self, theta: Tensor) -> Tensor:
         """Each node's total coefficients: its own and its ancestors'."""
@@ -106,6 +119,20 @@ class TableSolver:
             tolerance,
         )
 
+
+class TableSolver(TableSystem):
+    """The Laplace approximation over a table of coefficients.
+
+    Args:
+        tolerance: Stop when the log posterior can rise by about this many nats.
+    """
+
+    rows: Rows
+
+    def __init__(self, rows: Rows, tree: Tree, variances: Tensor, tolerance: float | None = None) -> None:
+        super().__init__(rows, tree, variances)
+        self.tolerance = tolerance or _TOLERANCE[variances.dtype]
+
     @torch.no_grad()
     def fit(self, max_steps: int, start: Tensor | None = None) -> Tensor:
         """Find the mode, from the coefficients `start` if given, and return each node's own (`N x D`)."""
@@ -117,8 +144,8 @@ class TableSolver:
         def newton_step(theta: Tensor) -> tuple[Tensor, float] | None:
             nonlocal moved
             if moved > _STALE_STEP:
-                self.sums, moved = self.rows.sums(), 0.0
-                self.precision = Precision(self.tree, self.sd, self.sums)
+                self.precondition()
+                moved = 0.0
             gradient = self.pull_back(self.rows.gradient()) - theta
             self.correction = self.precision.solve(gradient)
             norm = float((gradient * self.correction).sum())
@@ -135,21 +162,23 @@ class TableSolver:
         self.theta = damped_newton(theta, objective, newton_step, max_steps)
         return self.sd * self.theta
 
-    @torch.no_grad()
-    def draws(self, count: int, seed: int) -> Tensor:
-        """After `fit`: posterior draws of the coefficients less their mode, `count x N x D`.
 
-        Each solves the Newton system for a right-hand side whose covariance is the posterior precision.
-        """
-        tolerance = _DRAW_TOLERANCE * max(
-            1e-3, float(self.precision.degrees(self.precision.root_information()).sum())
-        )
-        step, parts = max(1, min(16, _DRAW_VALUES // self.sd.numel())), []
-        for first in range(0, count, step):
-            size, own_seed = min(step, count - first), 2 * (seed * count + first)
-            prior = white_noise((size, *self.sd.shape), own_seed, self.sd)
-            noise = self.pull_back(self.rows.noise(size, own_seed + 1))
-            # Starting from the prior draw leaves only the part that the rows inform to be solved for.
-            informed = noise - self.pull_back(self.rows.product(self.totals(prior)))
-            parts.append(self.sd * (prior + self.solve(informed, tolerance)[0]))
-        return torch.cat(parts)
+@torch.no_grad()
+def posterior_draws(rows: Quadratic, tree: Tree, variances: Tensor, count: int, seed: int) -> Tensor:
+    """Posterior draws of the coefficients less their mode, `count x N x D`, for rows that are at the mode.
+
+    Each solves the Newton system for a right-hand side whose covariance is the posterior precision.
+    """
+    system = TableSystem(rows, tree, variances)
+    system.precondition()
+    degrees = system.precision.degrees(system.precision.root_information())
+    tolerance = _DRAW_TOLERANCE * max(1e-3, float(degrees.sum()))
+    step, parts = max(1, min(64, _DRAW_VALUES // variances.numel())), []
+    for first in range(0, count, step):
+        size, own_seed = min(step, count - first), 2 * (seed * count + first)
+        prior = white_noise((size, *variances.shape), own_seed, variances)
+        noise = system.pull_back(rows.noise(size, own_seed + 1))
+        # Starting from the prior draw leaves only the part that the rows inform to be solved for.
+        informed = noise - system.pull_back(rows.product(system.totals(prior)))
+        parts.append(system.sd * (prior + system.solve(informed, tolerance)[0]))
+    return torch.cat(parts)

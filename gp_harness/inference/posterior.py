@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernels.structure import low_order_operator, structure_of
 from ..operators import HarnessOperator, Terms, Tree
 from .dense import fit_dense, require_dense_memory
-from .iterative import LocalRows, TableSolver, white_noise
+from .iterative import FixedRows, LocalRows, TableSolver, posterior_draws, white_noise
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
 from .solvers import use_tables
@@ -96,15 +96,19 @@ class DensePosterior:
     def _coefficients(operator: HarnessOperator, alpha: Tensor) -> Tensor:
         return operator.variances() * operator.tree.up(operator.design().moments(alpha.to(operator.dtype)))
 
-    def draws(self, prior: Prior, count: int, seed: int) -> NodeTable:
+    def draws(self, prior: Prior, count: int, seed: int, widen: bool = False) -> NodeTable:
         """Centred posterior draws of those coefficients: prior draws, corrected by Matheron's rule."""
         covariance, fit = prior(*self.inputs).lazy_covariance_matrix, self.fit
-        operator = low_order_operator(covariance)
+        structure, operator = structure_of(covariance), low_order_operator(covariance)
+        if widen and structure is not None and structure.anova.selection.is_made:
+            rows = FixedRows(operator.design(), fit.root.square().to(operator.dtype))
+            draws = posterior_draws(rows, operator.tree, structure.widened(operator.variances()), count, seed)
+            return NodeTable(operator.terms, operator.tree, draws)
         sd = operator.variances().sqrt()
         drawn = NodeTable(operator.terms, operator.tree, sd * white_noise((count, *sd.shape), 2 * seed, sd))
         noise = white_noise((2, count, self.size), 2 * seed + 1, fit.root)
         latent = drawn.evaluate(operator).double()
-        if (structure := structure_of(covariance)) and not structure.is_tabular:
+        if structure is not None and not structure.is_tabular:
             values, vectors = torch.linalg.eigh((covariance.to_dense() - operator.to_dense()).double())
             latent = latent + (noise[1] * values.clamp_min(0).sqrt()) @ vectors.T
         alpha = fit.root * torch.cholesky_solve((fit.root * latent + noise[0]).T, fit.factor).T
@@ -115,16 +119,13 @@ class TablePosterior:
     """The same posterior as coefficient tables. Its covariance is that of `NUM_DRAWS` posterior draws."""
 
     def __init__(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations, max_steps: int) -> None:
-        self.inputs, self.rows, self.max_steps = inputs, rows.fixed(), max_steps
-        self._table = self._solve(prior, None)[1]
-        self._draws: NodeTable | None = None
-
-    def _solve(self, prior: Prior, start: Tensor | None) -> tuple[TableSolver, NodeTable]:
-        operator = low_order_operator(prior(*self.inputs).lazy_covariance_matrix)
+        self.inputs, self.rows = inputs, rows.fixed()
+        operator = low_order_operator(prior(*inputs).lazy_covariance_matrix)
         terms, tree = operator.terms, operator.tree
         solver = TableSolver(LocalRows(operator.design(), self.rows), tree, operator.variances())
         del operator
-        return solver, NodeTable(terms, tree, solver.fit(self.max_steps, start))
+        self._table = NodeTable(terms, tree, solver.fit(max_steps))
+        self._draws: NodeTable | None = None
 
     def _each_batch(
         self, prior: Prior, inputs: Sequence[Tensor], result: Callable[[Tensor, HarnessOperator], Tensor]
@@ -152,9 +153,13 @@ class TablePosterior:
         return self._table
 
     @torch.no_grad()
-    def draws(self, prior: Prior, count: int, seed: int) -> NodeTable:
-        solver, table = self._solve(prior, self._table.values)
-        return replace(table, values=solver.draws(count, seed))
+    def draws(self, prior: Prior, count: int, seed: int, widen: bool = False) -> NodeTable:
+        covariance = prior(*self.inputs).lazy_covariance_matrix
+        structure, operator = structure_of(covariance), low_order_operator(covariance)
+        rows, variances = LocalRows(operator.design(), self.rows), operator.variances()
+        rows.move_to(operator.tree.down(self._table.values))
+        variances = structure.widened(variances) if widen and structure is not None else variances
+        return replace(self._table, values=posterior_draws(rows, operator.tree, variances, count, seed))
 
 
 Posterior = DensePosterior | TablePosterior

@@ -162,6 +162,11 @@ class Structure:
         nobody = self.anova.raw_eta.new_zeros(0, len(self.covariate_dims) + len(self.code_dims))
         return self.operator(nobody).variances()
 
+    def widened(self, variances: Tensor) -> Tensor:
+        """Prior variances (`N x D`) for posterior draws that include training's doubt about them."""
+        widening = self.anova.selection.widening
+        return torch.cat([variances[:1] * widening, variances[1:]]) if len(widening) else variances
+
     def entries(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         """The whole covariance as a tensor, at any order and batch shape."""
         tree, left, right, by_order = self.locate(x1, x2)

@@ -51,6 +51,7 @@ class HarnessGP(LaplaceGP):
         with x.device:  # GPyTorch makes its own tensors on the default device
             super().__init__(x, y, LaplaceBernoulliLikelihood(), sample_weight=weight)
             self.covar_module = kernel
+            kernel.anova_kernel.warn_outside = False  # the estimator warns, with the columns' names
             self.mean_module = gpytorch.means.ConstantMean().to(x)
         self.mean_module.constant = torch.logit((weight * y).sum() / weight.sum(), eps=1e-6)
 

@@ -12,7 +12,7 @@ from .cuts import search_corners, search_cuts, sort_into_cells
 from .fitting import fit_rows, score_candidates, update_design_effect
 from .functions import Functions
 from .products import search_pairs, search_surfaces, search_triples, strong_pairs
-from .selection import close_columns, retire_cuts, select_terms, worths
+from .selection import close_columns, retire_cuts, select_terms
 from .state import Fit, Problem, State
 from .variances import update_departures, update_effects, update_private
 
@@ -64,8 +64,8 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
                 state = search(problem, state, fit, worth)
             searches += 1
             if (
-                pairs
-                and searches == 2
+                (pairs
+                and searches == 2)
                 or float(state.candidates.claim.sum())
                 > max(c.FOUND_NATS, c.CALM_SHARE * float(fit.worth.sum()))
             ):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..operators import Tree
 from . import constants as c
-from .candidates import Keyed, Pool
+from .candidates import Pool
 from .functions import of_factors
 from .state import Fit, State
 
