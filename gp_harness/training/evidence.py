@@ -234,4 +234,5 @@ def fit_by_evidence(
         write_kernel(kernel, outer[1], float(level), problem, state, fit)
         if isinstance(model, LaplaceGP):
             model.design_effect = state.design_effect
+        model.train_subjects = as_subjects(subjects)  # for the tests of `explain.discoveries`
     return history

@@ -5,6 +5,7 @@ from torch import Tensor
 from tqdm import trange
 
 from ..inference import LeaveMOutCV
+from ..inference.sampling import as_subjects
 from ..kernels import HarnessKernel, SparsitySchedule
 from ..priors import PooledPrior
 from .evidence import first_design_effect
@@ -34,6 +35,7 @@ def train_by_leaving_out(
     x, y, weight = model.data
     model.set_train_data(sample_weight=weight / first_design_effect(model, subjects, seed))
     model.mean_module.requires_grad_(False)
+    model.train_subjects = as_subjects(subjects)
     n, kernel = len(y), model.covar_module
     m = max(1, min(_HELD_OUT, int(_HELD_OUT_SHARE * n)))
     # A weak effect shows in the loss in proportion to the batch, at twice its weight in the evidence.
