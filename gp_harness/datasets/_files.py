@@ -1,12 +1,16 @@
 """Finding, downloading and checking the files behind the public cohorts."""
 
+import hashlib
 import os
 import shutil
 import tempfile
 import urllib.request
 import zipfile
-from collections.abc import Iterable, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
@@ -37,8 +41,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gp-harness"
 
 
-def download_zip(url: str, target: Path) -> None:
-    """Save ``url`` as ``target``. A broken transfer or an error page leaves nothing behind."""
+def download_zip(url: str, target: Path, member: str, sha256: str) -> None:
+    """Save ``url`` as ``target`` if its file ``member`` has that checksum. Otherwise nothing is left behind.
+
+    The checksum is the table's, so that it holds however the archive is packed.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         partial = Path(folder) / target.name
@@ -46,19 +53,32 @@ def download_zip(url: str, target: Path) -> None:
             shutil.copyfileobj(response, file)
         if not zipfile.is_zipfile(partial):
             raise OSError("the reply was not a zip file")
+        try:
+            with _open_member(partial, member) as stream:
+                found = hashlib.sha256(stream.read()).hexdigest()
+        except (ValueError, zipfile.BadZipFile, zlib.error) as error:
+            raise OSError(f"the reply is damaged or lacks {member}") from error
+        if found != sha256:
+            raise OSError(f"its {member} has the SHA-256 checksum {found}, not the expected {sha256}")
         partial.replace(target)
+
+
+@contextmanager
+def _open_member(file: Path, member: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if Path(name).name == member]
+        if not names:
+            raise ValueError(f"path must be a zip that holds {member}, but '{file}' does not.")
+        with archive.open(names[0]) as stream:
+            yield stream
 
 
 def read_table(file: Path, member: str, required: Iterable[str]) -> pd.DataFrame:
     """Read a csv, a csv.gz, or ``member`` of a zip. "?" and "NA" are missing values; "None" is text."""
     options = {"keep_default_na": False, "na_values": ["", "?", "NA"], "low_memory": False}
     if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            names = [name for name in archive.namelist() if Path(name).name == member]
-            if not names:
-                raise ValueError(f"path must be a zip that holds {member}, but '{file}' does not.")
-            with archive.open(names[0]) as stream:
-                table = pd.read_csv(stream, **options)
+        with _open_member(file, member) as stream:
+            table = pd.read_csv(stream, **options)
     else:
         table = pd.read_csv(file, **options)
     if missing := [column for column in required if column not in table]:

@@ -16,6 +16,7 @@ _PAGE = "https://doi.org/10.24432/C5230J"
 _ARCHIVE = "diabetes+130-us+hospitals+for+years+1999-2008.zip"
 _URL = f"https://archive.ics.uci.edu/static/public/296/{_ARCHIVE}"
 _RAW = "diabetic_data.csv"
+_SHA256 = "0689e7ec031237dc63031b938805c48377748761a3b26acab621567afa24df97"  # of that file
 
 _CODED = ["admission_type_id", "discharge_disposition_id", "admission_source_id"]
 _NOT_PREDICTORS = ["encounter_id", "patient_nbr", "diag_1", "readmitted"]
@@ -60,6 +61,7 @@ def load_diabetes130(path: str | os.PathLike[str] | None = None) -> Cohort:
         path: ``diabetic_data.csv``, its ``.gz``, the repository's zip, or a folder that holds one. By
             default the folder named by the environment variable ``GP_HARNESS_DATA`` is tried, and then
             the zip is downloaded, once, to ``gp-harness`` under ``XDG_CACHE_HOME`` or ``~/.cache``.
+            A download is kept only if its table has the known checksum.
     """
     file = find_file(path, [_RAW, f"{_RAW}.gz", _ARCHIVE]) or _cached_download()
     raw = read_table(file, _RAW, required=[*_NOT_PREDICTORS, *_CODED, "age", "diag_2", "diag_3"])
@@ -88,7 +90,7 @@ def _cached_download() -> Path:
     target = cache_folder() / _ARCHIVE
     if not target.is_file():
         try:
-            download_zip(_URL, target)
+            download_zip(_URL, target, _RAW, _SHA256)
         except (OSError, HTTPException) as error:
             raise FileNotFoundError(
                 f"{_RAW} was not found and could not be downloaded ({error}). Get it from {_PAGE}, "

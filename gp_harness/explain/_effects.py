@@ -16,6 +16,7 @@ from ._view import View, check_count, objects, read
 __all__ = ["main_effect", "pair_effect"]
 
 _Z_95 = 1.959963984540054
+_CROWDED = 5  # times its fair share of the rows in one step, beyond which even steps will not do
 _OFF_STEP = 1e-3  # of a step: what rounding to float32 may have moved a value by
 
 
@@ -39,7 +40,7 @@ class _Grid:
 
 
 def _numbers(knots: Tensor, seen: Tensor, size: int) -> Tensor:
-    """Evenly spaced values over the range in which the effect varies: the column's own steps, if few."""
+    """Values over the range in which the effect varies: its own steps if few, even ones, or else quantiles."""
     if knots[0] == knots[-1]:  # a column that was constant in training has no range of its own
         knots = seen[seen.isfinite()].sort().values if seen.isfinite().any() else knots
     low, high = float(knots[0]), float(knots[-1])
@@ -50,7 +51,17 @@ def _numbers(knots: Tensor, seen: Tensor, size: int) -> Tensor:
             steps = round(float(places[-1]))
             points = low + (high - low) / steps * torch.arange(steps + 1, dtype=knots.dtype, device="cpu")
             return points.index_copy(0, places.round().long(), values)
-    return torch.linspace(low, high, size, dtype=knots.dtype, device="cpu").unique()
+    even = torch.linspace(low, high, size, dtype=knots.dtype, device="cpu")
+    quantiles = knots.unique().numpy()
+    shares = np.diff(np.interp(even.numpy(), quantiles, np.linspace(0, 1, len(quantiles))))
+    if shares.max() <= min(_CROWDED / len(shares), 0.5) or len(quantiles) < 3:
+        return even.unique()
+    if len(values) <= size and len(values) == len(quantiles):
+        return values
+    # The knots themselves are points, since the effect may turn sharply at the last one before a gap.
+    kept = quantiles[np.linspace(0, len(quantiles) - 1, min(size, len(quantiles))).round().astype(int)]
+    places = np.linspace(0, size - 1, len(kept)).round()
+    return knots.new_tensor(np.interp(np.arange(size), places, kept)).unique()
 
 
 def _grid(view: View, feature: int, size: int, most_levels: int | None) -> _Grid:
@@ -111,8 +122,9 @@ def main_effect(
         by_group: Also give the effect in each group, at every level.
         bands: Give pointwise 95% credible bands. They are NaN if False, or if the model has no draws.
         points: How many values a number or date takes, over the central 99% of its training values; the
-            effect is flat beyond. A column that moves in fewer than twice this many even steps, such
-            as a count or an age in decades, takes those.
+            effect is flat beyond. They are evenly spaced, or follow the quantiles of a column with a long
+            tail. A column that moves in fewer than twice this many even steps, such as a count or an age
+            in decades, takes those.
 
     Returns:
         Columns `level, group, n, term, kind, value, effect, lower, upper, share`. `kind` is "numeric",

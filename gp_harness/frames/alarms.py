@@ -25,7 +25,7 @@ def describe_shift(column: Column, values: np.ndarray) -> str:
     rows = len(values)
     if rows < _LEAST_SHIFTED:
         return ""
-    absent = np.count_nonzero(np.isnan(values))
+    absent = int(np.count_nonzero(np.isnan(values)))
     grown = absent / rows - column.missing > 0.5 or (absent == rows and column.missing < 0.9)
     if grown and absent >= _LEAST_SHIFTED and _chance_of(absent, rows, column.missing) < _CHANCE:
         return f"{column.name!r} is missing in {absent:,} of {rows:,} rows ({column.missing:.0%} in training)"

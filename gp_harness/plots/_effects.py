@@ -26,13 +26,15 @@ from ._common import (
     signed,
     slanted_ticks,
 )
-from ._text import axis_label, legend, ticks
+from ._text import axis_label, legend, short, ticks
+from .axis import Stretch, choose_stretch, round_locally
 
 __all__ = ["main_effect", "pair_effect"]
 
 _EFFECT = "Effect on log odds"
 _NAMED_GROUPS, _BANDED_GROUPS = 5, 3
 _DENSITY_HEIGHT = 0.14  # of the axes
+_LEAST_ROWS = 30  # that show where a column's values lie
 _FAINT = "#C8C8C8"
 
 Series = tuple[str, pd.DataFrame, dict[str, Any], bool]  # a name, its rows, its style, and whether banded
@@ -72,10 +74,17 @@ def _numbers(values: pd.Series) -> np.ndarray:
     return dates.date2num(values.to_numpy()) if values.dtype.kind == "M" else values.to_numpy(float)
 
 
-def _number_ticks(ax: Axes, values: pd.Series, missing_at: float | None) -> None:
+def _number_ticks(ax: Axes, values: pd.Series, missing_at: float | None, stretch: Stretch) -> None:
     """Ticks within the range of the values, and one for the missing value beyond it."""
     x = _numbers(values)
-    if values.dtype.kind == "M" and len(x) > 1:
+    if stretch.name:
+        places = stretch.ticks(x.min(), x.max())
+        if values.dtype.kind == "M":
+            labels = [day.strftime("%d %b\n%Y") for day in dates.num2date(places)]
+        else:
+            places = np.unique(places.round()) if (x == x.round()).all() else places
+            labels = [f"{place + 0:,.10g}" for place in places]
+    elif values.dtype.kind == "M" and len(x) > 1:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         places = np.asarray(locator.tick_values(*dates.num2date([x.min(), x.max()])))
         labels = dates.ConciseDateFormatter(locator).format_ticks(list(places))
@@ -100,14 +109,24 @@ def _number_ticks(ax: Axes, values: pd.Series, missing_at: float | None) -> None
 def _curves(ax: Axes, series: list[Series]) -> None:
     reference = series[0][1].dropna(subset="value")
     x = _numbers(reference["value"])
-    span = np.ptp(x) or 1.0
-    step, beyond = span / max(1, len(x) - 1), x.max() + 0.2 * span
+    share = reference["share"].to_numpy()
+    weight = share if reference["n"].iloc[0] >= _LEAST_ROWS else np.ones(len(x))
+    stretch = choose_stretch(x, weight, allow_log=reference["value"].dtype.kind != "M")
+    if stretch.name:
+        ax.set_xscale("function", functions=(stretch.forward, stretch.inverse))
+    t = stretch.forward(x)  # The layout is in these places, which `inverse` turns back into values.
+    span = np.ptp(t) or 1.0
+    gaps, beyond = np.diff(t) if len(t) > 1 else np.ones(1), t.max() + 0.2 * span
+    edges = np.append(t - np.append(gaps[0], gaps[: len(t) - 1]) / 2, t[-1] + gaps[-1] / 2)
+    edges = edges.clip(t[0] - span / 2 / max(1, len(t) - 1), t[-1] + span / 2 / max(1, len(t) - 1))
+    missing_at = float(stretch.inverse(beyond))
     named = sum(bool(name) for name, *_ in series)
     for i, (name, rows, style, banded) in enumerate(series):
         known, missing = rows.dropna(subset="value"), rows[rows["value"].isna()]
         at = _numbers(known["value"])
         ax.plot(at, known["effect"], **style | {"marker": "o" if len(at) == 1 else ""})
         place = np.full(len(missing), beyond + (0.02 * span * (i - (named - 1) / 2) if name else 0))
+        place = stretch.inverse(place)
         ax.plot(place, missing["effect"], **style | {"linestyle": ""}, markersize=5)
         if banded and rows["lower"].notna().any():
             ax.fill_between(at, known["lower"], known["upper"], color=style["color"], alpha=0.15, linewidth=0)
@@ -120,16 +139,20 @@ def _curves(ax: Axes, series: list[Series]) -> None:
         "linewidth": 0,
         "zorder": 1,
     }
-    ax.bar(x, _DENSITY_HEIGHT * reference["share"] / (reference["share"].max() or 1), 0.9 * step, **strip)
+    widths = np.diff(edges)
+    left, right = (stretch.inverse(edges[:-1] + part * widths) for part in (0.05, 0.95))
+    density = share / widths
+    ax.bar(left, _DENSITY_HEIGHT * density / (density.max() or 1), right - left, align="edge", **strip)
     missing = series[0][1][series[0][1]["value"].isna()]
-    for share in missing["share"]:
-        ax.text(beyond, 0.02, f"{share:.0%}", transform=strip["transform"], ha="center", size="small")
+    for absent in missing["share"]:
+        ax.text(missing_at, 0.02, f"{absent:.0%}", transform=strip["transform"], ha="center", size="small")
     ax.set_ylim(low - 1.3 * _DENSITY_HEIGHT * (high - low), high)
-    ax.set_xlim(x.min() - step / 2, beyond + 0.1 * span if len(missing) else x.max() + step / 2)
+    ax.set_xlim(*stretch.inverse(np.array([edges[0], beyond + 0.1 * span if len(missing) else edges[-1]])))
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
-    _number_ticks(ax, reference["value"], beyond if len(missing) else None)
+    _number_ticks(ax, reference["value"], missing_at if len(missing) else None, stretch)
     ax.set_ylabel(_EFFECT)
-    axis_label(ax.xaxis, series[0][1]["term"].iloc[0])
+    term = series[0][1]["term"].iloc[0]
+    axis_label(ax.xaxis, f"{short(term, 60)} ({stretch.name})" if stretch.name else term)
 
 
 def _bars(ax: Axes, series: list[Series], top: int) -> None:
@@ -191,11 +214,10 @@ def _cell_ticks(ax: Axes, axis: Axis, values: pd.Index) -> None:
     """Name every level of a category, and a few of the values of a number or date."""
     places = np.arange(len(values))
     if values.dtype.kind in "fM" and (known := int(values.notna().sum())) > 8:
-        places = np.concatenate([places[: known : -(-known // 6)], places[known:]])
+        places = np.concatenate([np.linspace(0, known - 1, 6).round().astype(int), places[known:]])
     numbers = values.to_numpy()
     if values.dtype.kind == "f" and len(values) > 3 and np.nanmax(numbers) > np.nanmin(numbers):
-        digits = 1 - int(np.floor(np.log10(np.nanmin(np.diff(numbers)))))
-        values = pd.Index(numbers.round(digits) + 0.0)
+        values = pd.Index(round_locally(numbers))
     labels = [_value_label(value) for value in values[places]]
     if axis is ax.xaxis and sum(map(len, labels)) > 24:
         slanted_ticks(ax, places, labels, 20)

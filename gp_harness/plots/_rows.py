@@ -1,10 +1,14 @@
 """Plots of rows' contributions."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from torch import Tensor
 
 from ..explain._view import check_count
+from ..frames.table import Table
 from ._common import BLUE, GREY, RED, axes, check, colour_bar
 from ._text import short, ticks
 
@@ -57,17 +61,27 @@ def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes
     return ax
 
 
-def contributions(
-    table: pd.DataFrame, X: pd.DataFrame | None = None, *, top: int = 15, ax: Axes | None = None
-) -> Axes:
+def _ranks(explained: Table | None, name: Any, rows: np.ndarray) -> np.ndarray:
+    """The quantiles of a column of numbers at some rows; NaN for any other term."""
+    if explained is not None and (position := explained.find(name)) is not None:
+        values = explained.column(position).infer_objects()
+        if pd.api.types.is_numeric_dtype(values):
+            return values.rank(pct=True).to_numpy(float, na_value=np.nan)[rows]
+    return np.full(len(rows), np.nan)
+
+
+def contributions(table: pd.DataFrame, X: Any = None, *, top: int = 15, ax: Axes | None = None) -> Axes:
     """The spread of the `top` columns of `explain.shapley_values` or `explain.contributions`.
 
     Each dot is one of up to 1,000 rows. Given the rows' table `X`, a number's dots are coloured by its rank.
     """
     check(table, "explain.shapley_values")
     check_count("top", top)
-    if X is not None and not (isinstance(X, pd.DataFrame) and X.index.equals(table.index)):
-        raise ValueError("X must be the DataFrame that was explained, with the same rows in the same order.")
+    explained = None if X is None else Table.read(X.detach().cpu() if isinstance(X, Tensor) else X)
+    if explained is not None and not (
+        X.index.equals(table.index) if isinstance(X, pd.DataFrame) else len(explained.frame) == len(table)
+    ):
+        raise ValueError("X must be the table that was explained, with the same rows in the same order.")
     terms = [name for name in table.columns if not (name == table.columns[0] and "intercept" in str(name))]
     names = pd.Series({name: table[name].abs().mean() for name in terms}, dtype=float).nlargest(top).index
     rng = np.random.default_rng(0)
@@ -78,9 +92,7 @@ def contributions(
         bins = np.rint(40 * (values - values.min()) / (np.ptp(values) or 1)).astype(int)
         crowd = np.bincount(bins)[bins]
         y = place + 0.4 * rng.uniform(-1, 1, len(rows)) * np.sqrt(crowd / crowd.max())
-        rank = np.full(len(rows), np.nan)
-        if X is not None and name in X.columns and pd.api.types.is_numeric_dtype(X[name]):
-            rank = X[name].rank(pct=True).to_numpy(float, na_value=np.nan)[rows]
+        rank = _ranks(explained, name, rows)
         known = ~np.isnan(rank)
         ax.scatter(values[~known], y[~known], 5, color=GREY, alpha=0.5, linewidths=0)
         if known.any():

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..estimator.fitted import Fitted
 from ..evaluation import calibration_table, capacity_table, decision_curve, evaluate
+from ..explain._bare import TensorColumn
 from ..explain._view import View
-from ..frames import encode_labels, read_subjects
+from ..frames import Column, encode_labels, read_subjects
 
 __all__ = ["MODEL", "Cohort", "score_cohort"]
 
 MODEL = "This model"
+_UNKNOWN = "(unknown)"
 _LEAST_EXCESS = 0.02  # the share of rows that must match training rows, beyond what chance explains
 
 
@@ -54,12 +56,20 @@ def _row_hashes(x: Tensor) -> pd.Series:
 
 def _trained_share(fitted: Fitted, x: Tensor) -> float:
     """The share of rows that are training rows, if more match than training rows match one another."""
-    if fitted.model is None:
+    if fitted.model is None or x.isnan().all():
         return 0.0
-    trained = _row_hashes(fitted.model.data[0])
+    given = ~x.isnan().all(0)  # a column that the model does not use may be absent
+    x, trained = x[:, given], _row_hashes(fitted.model.data[0].cpu()[:, given])
     share, chance = _row_hashes(x).isin(trained).mean(), trained.duplicated(keep=False).mean()
     noise = np.sqrt(max(chance * (1 - chance), 1 / len(trained)) * (1 / len(x) + 2 / len(trained)))
     return float(share) if share > chance + _LEAST_EXCESS + 4 * noise else 0.0
+
+
+def _group_names(level: Column | TensorColumn, codes: Tensor) -> pd.Categorical:
+    """Each row's group at one level, in the model's order of the groups."""
+    distinct, places = np.unique(np.nan_to_num(codes.numpy(), nan=-1), return_inverse=True)
+    names = np.array([_UNKNOWN if name is None else name for name in level.decode(distinct)], dtype=object)
+    return pd.Categorical(names[places], categories=pd.unique(names[np.argsort(distinct < 0, kind="stable")]))
 
 
 def _by_position(name: str, values: Any, X: Any, n: int) -> np.ndarray:
@@ -93,10 +103,9 @@ def score_cohort(
     others = {} if peers is None else peers
     models = own | {name: _by_position(f"peers[{name!r}]", p, X, len(x)) for name, p in others.items()}
     dims = fitted.tables.kernel.group_dims
-    groups: Any = {
-        level.name: level.decode(x[:, d].numpy()) for level, d in zip(view.levels, dims, strict=True)
-    }
-    groups = {name: np.where(pd.isna(codes), "(unknown)", codes) for name, codes in groups.items()} or None
+    groups = {
+        level.name: _group_names(level, x[:, d]) for level, d in zip(view.levels, dims, strict=True)
+    } or None
     periods = None if periods is None else _by_position("periods", periods, X, len(x))
     scores = evaluate(
         labels,

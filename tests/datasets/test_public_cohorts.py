@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import io
 import os
 import urllib.error
@@ -10,7 +11,7 @@ from unittest.mock import Mock
 import pandas as pd
 import pytest
 
-from gp_harness.datasets import load_diabetes130, load_support2
+from gp_harness.datasets import diabetes130, load_diabetes130, load_support2
 
 DATA = os.environ.get("GP_HARNESS_DATA", "")
 needs_data = pytest.mark.skipif(not (DATA and Path(DATA).is_dir()), reason="GP_HARNESS_DATA names no folder")
@@ -25,11 +26,11 @@ diag_1,diag_2,diag_3,A1Cresult,readmitted
 """
 
 
-def zipped(name="dataset_diabetes/diabetic_data.csv"):
+def zipped(name="dataset_diabetes/diabetic_data.csv", content=RAW):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("IDS_mapping.csv", "id,description")
-        archive.writestr(name, RAW)
+        archive.writestr(name, content)
     return buffer.getvalue()
 
 
@@ -69,13 +70,41 @@ def test_diabetes130_rules_in_each_format(suffix, content, tmp_path):
     assert cohort.X["diag_3"].fillna("missing").tolist() == ["supplementary", "missing"]
 
 
-def test_download_is_cached(urlopen):
+@pytest.fixture
+def small_file(monkeypatch):
+    monkeypatch.setattr(diabetes130, "_SHA256", hashlib.sha256(RAW).hexdigest())
+
+
+@needs_data
+def test_the_public_file_passes_the_checksum(urlopen):
+    content = gzip.decompress((Path(DATA) / "diabetic_data.csv.gz").read_bytes())
+    urlopen.side_effect = [io.BytesIO(zipped(content=content))]
+    assert diabetes130._cached_download().is_file()
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (zipped(content=RAW.replace(b"<30", b">30")), "checksum"),
+        (zipped("other.csv"), "lacks"),
+        (zipped().replace(b"<30", b">30"), "damaged"),
+    ],
+    ids=["changed", "another table", "damaged"],
+)
+def test_a_wrong_download_is_not_kept(reply, message, urlopen, small_file, tmp_path):
+    urlopen.side_effect = [io.BytesIO(reply)]
+    with pytest.raises(FileNotFoundError, match=message):
+        load_diabetes130()
+    assert not any(path.is_file() for path in tmp_path.rglob("*"))
+
+
+def test_download_is_cached(urlopen, small_file):
     urlopen.side_effect = [io.BytesIO(zipped())]
     assert len(load_diabetes130()) == len(load_diabetes130()) == 2
     urlopen.assert_called_once()
 
 
-def test_error_page_is_not_cached(urlopen):
+def test_error_page_is_not_cached(urlopen, small_file):
     urlopen.side_effect = [io.BytesIO(b"<html>Try later</html>"), io.BytesIO(zipped())]
     with pytest.raises(FileNotFoundError, match="not a zip"):
         load_diabetes130()
