@@ -40,7 +40,7 @@ class _Grid:
 
 
 def _numbers(knots: Tensor, seen: Tensor, size: int) -> Tensor:
-    """Values over the range in which the effect varies: its own steps if few, even ones, or else quantiles."""
+    """Values over the range in which the effect varies: the column's own steps, even ones, or quantiles."""
     if knots[0] == knots[-1]:  # a column that was constant in training has no range of its own
         knots = seen[seen.isfinite()].sort().values if seen.isfinite().any() else knots
     low, high = float(knots[0]), float(knots[-1])

@@ -12,6 +12,7 @@ from .warn import warn_caller
 __all__ = ["describe_shift", "warn_of_leaks"]
 
 _LEAST_SHIFTED = 5  # rows; fewer may just be unusual patients
+_OFTEN_MISSING = 1 / 3  # such a column is commonly missing for whole sites or years
 _CHANCE = 1e-6  # the probability below which more missing values than in training are no accident
 _LEAST_ROWS, _LEAST_RARE = 50, 10  # rows, and rows off the commonest outcome, that can show a leak
 _MOST_CELLS, _ENOUGH_ROWS = 2_000_000, 5_000
@@ -26,7 +27,7 @@ def describe_shift(column: Column, values: np.ndarray) -> str:
     if rows < _LEAST_SHIFTED:
         return ""
     absent = int(np.count_nonzero(np.isnan(values)))
-    grown = absent / rows - column.missing > 0.5 or (absent == rows and column.missing < 0.9)
+    grown = column.missing < _OFTEN_MISSING and absent / rows - column.missing > 0.5
     if grown and absent >= _LEAST_SHIFTED and _chance_of(absent, rows, column.missing) < _CHANCE:
         return f"{column.name!r} is missing in {absent:,} of {rows:,} rows ({column.missing:.0%} in training)"
     if column.low is None or column.high is None:

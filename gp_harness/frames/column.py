@@ -21,6 +21,7 @@ __all__ = ["LARGEST", "RULES", "Column", "Surprise"]
 
 RULES = 2  # The format of model file whose reading rules a new column follows.
 LARGEST = 1e15  # Encoded values stay within this, so that even their squares are finite in float32.
+_FEW_CATEGORIES = 200  # Looking up so many is quicker than finding out which of them occur.
 
 Surprise = tuple[str, int]  # A description of a value that training did not prepare for, and its rows.
 
@@ -158,10 +159,17 @@ class Column:
         return f"{start} Convert the column to numbers; a spreadsheet may have turned some into dates."
 
     def _codes(self, series: pd.Series, vocabulary: Vocabulary) -> tuple[np.ndarray, list[Surprise]]:
-        places, raw = factorize(series, self.name)
+        array = series.array
+        known = array.categories if isinstance(array, pd.Categorical) else None
+        if known is not None and known.dtype.kind == "O" and len(known) <= max(len(array), _FEW_CATEGORIES):
+            places, raw = array.codes.astype(np.intp), known.tolist()
+        else:
+            places, raw = factorize(series, self.name)
         spelled, unseen = vocabulary.spelled, {}
         codes: list[float] = [spelled.get(v, math.nan) if isinstance(v, str) else math.nan for v in raw]
-        for i in [i for i, code in enumerate(codes) if math.isnan(code)]:
+        unclean = [i for i, code in enumerate(codes) if math.isnan(code)]
+        counts = np.bincount(places + 1, minlength=len(raw) + 1)[1:].tolist() if unclean else []
+        for i in filter(counts.__getitem__, unclean):
             value = clean_value(raw[i], self.name)
             value = true_zero(value) if self.rules > 1 else value
             if value is None:
@@ -173,7 +181,6 @@ class Column:
             elif not (value == "None" and self.missing):
                 codes[i], unseen[i] = UNSEEN, repr(label_of(value))
         surprises: Counter[str] = Counter()
-        counts = np.bincount(places + 1)[1:].tolist() if unseen else []
         for i, text in unseen.items():
             surprises[text] += counts[i]
         if not self.missing and "None" in spelled and (nulls := int((places < 0).sum())):

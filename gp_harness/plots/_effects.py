@@ -27,7 +27,7 @@ from ._common import (
     slanted_ticks,
 )
 from ._text import axis_label, legend, short, ticks
-from .axis import Stretch, choose_stretch, round_locally
+from .axis import Stretch, cell_edges, choose_stretch, round_locally
 
 __all__ = ["main_effect", "pair_effect"]
 
@@ -116,9 +116,7 @@ def _curves(ax: Axes, series: list[Series]) -> None:
         ax.set_xscale("function", functions=(stretch.forward, stretch.inverse))
     t = stretch.forward(x)  # The layout is in these places, which `inverse` turns back into values.
     span = np.ptp(t) or 1.0
-    gaps, beyond = np.diff(t) if len(t) > 1 else np.ones(1), t.max() + 0.2 * span
-    edges = np.append(t - np.append(gaps[0], gaps[: len(t) - 1]) / 2, t[-1] + gaps[-1] / 2)
-    edges = edges.clip(t[0] - span / 2 / max(1, len(t) - 1), t[-1] + span / 2 / max(1, len(t) - 1))
+    (starts, ends), beyond = cell_edges(t), t.max() + 0.2 * span
     missing_at = float(stretch.inverse(beyond))
     named = sum(bool(name) for name, *_ in series)
     for i, (name, rows, style, banded) in enumerate(series):
@@ -139,15 +137,15 @@ def _curves(ax: Axes, series: list[Series]) -> None:
         "linewidth": 0,
         "zorder": 1,
     }
-    widths = np.diff(edges)
-    left, right = (stretch.inverse(edges[:-1] + part * widths) for part in (0.05, 0.95))
+    widths = ends - starts
+    left, right = (stretch.inverse(starts + part * widths) for part in (0.05, 0.95))
     density = share / widths
     ax.bar(left, _DENSITY_HEIGHT * density / (density.max() or 1), right - left, align="edge", **strip)
     missing = series[0][1][series[0][1]["value"].isna()]
     for absent in missing["share"]:
         ax.text(missing_at, 0.02, f"{absent:.0%}", transform=strip["transform"], ha="center", size="small")
     ax.set_ylim(low - 1.3 * _DENSITY_HEIGHT * (high - low), high)
-    ax.set_xlim(*stretch.inverse(np.array([edges[0], beyond + 0.1 * span if len(missing) else edges[-1]])))
+    ax.set_xlim(*stretch.inverse(np.array([starts[0], beyond + 0.1 * span if len(missing) else ends[-1]])))
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     _number_ticks(ax, reference["value"], missing_at if len(missing) else None, stretch)
     ax.set_ylabel(_EFFECT)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-__all__ = ["Stretch", "choose_stretch", "round_locally"]
+__all__ = ["Stretch", "cell_edges", "choose_stretch", "round_locally"]
 
 _SQUEEZED = 0.15  # The central 80% of the rows should take more of a linear axis than this,
 _ROOMY = 0.3  # and this much of a logarithmic one.
@@ -34,9 +34,20 @@ def _nearest_gaps(values: np.ndarray) -> np.ndarray:
     return np.fmin(np.append(np.nan, gaps), np.append(gaps, np.nan))
 
 
+def cell_edges(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the cell around each rising place starts and ends: halfway to the next, but not across a void."""
+    if len(places) == 1:
+        return places - 0.5, places + 0.5
+    halves = np.diff(places) / 2
+    most = np.minimum(2 * _nearest_gaps(places), np.ptp(places) / (len(places) - 1))
+    before, after = np.append(halves[0], halves), np.append(halves, halves[-1])
+    return places - np.minimum(before, most), places + np.minimum(after, most)
+
+
 def round_locally(values: np.ndarray) -> np.ndarray:
-    """Distinct, sorted values, each with the digits that tell it from its neighbours. NaN stays."""
+    """Distinct, sorted values, each with the digits that tell it from its neighbours. Whole ones stay."""
     digits = 1 - np.floor(np.log10(np.nan_to_num(_nearest_gaps(values), nan=1.0)))
+    digits[values == values.round()] = 0
     return np.array([round(value, int(n)) + 0.0 for value, n in zip(values.tolist(), digits, strict=True)])
 
 

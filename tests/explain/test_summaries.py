@@ -61,6 +61,7 @@ def test_the_matrix_holds_main_effects_on_its_diagonal_and_pairs_off_it():
 @pytest.mark.parametrize(
     ("column", "kind"), [("age", "numeric"), ("visits", "numeric"), (INCOME, "category")]
 )
+@pytest.mark.filterwarnings("ignore:X is unlike the training data")
 def test_a_main_effect_is_the_groups_mean_term_at_that_value(column, kind):
     model, X = fitted()
     X = X.iloc[:80]

@@ -141,6 +141,13 @@ def test_bands_and_grades_are_levels_in_their_natural_order(levels):
     assert column(values).levels == column(pd.Categorical(values)).levels == levels
 
 
+def test_categories_that_no_row_has_play_no_part():
+    later = pd.Categorical(["b", None, "new", "b"], categories=["unused", "new", "b", 389])
+    with pytest.warns(UnseenValueWarning, match=r"1 row\(s\): 'new'\."):
+        encoded = Schema.infer(table(["b", "0389", "389"])).encode(table(later))
+    assert_array_equal(encoded[:, 0], [2, np.nan, -1, 2])
+
+
 def test_a_new_grade_is_not_a_negative_number():
     with pytest.raises(ValueError, match="'v' is read as numeric, but holds '4-'"):
         Schema.infer(table([3, 4, 5])).encode(table(["4-"]))
@@ -176,14 +183,15 @@ def test_format_1_keeps_its_rules():
 
 def test_a_batch_unlike_the_training_rows():
     lab = rng().lognormal(size=400)
-    X = pd.DataFrame({"lab": lab, "rare": np.where(np.arange(400) % 5 < 3, np.nan, lab)})
+    X = pd.DataFrame({"lab": lab, "rare": np.where(np.arange(400) % 5 < 1, np.nan, lab)})
     schema = Schema.infer(X)
     for ordinary in (X.nlargest(6, "lab"), X[:3] * 1e3, X[:8].assign(rare=np.nan), X.mask(X > 1.5)):
         schema.encode(ordinary)
+    Schema.infer(X.mask(X > 1)).encode(X * np.nan)
     with pytest.warns(UnseenValueWarning, match="'lab' is missing in .*'rare' is outside") as caught:
         schema.encode(X.assign(lab=X["lab"].mask(X.index > 100), rare=X["rare"] * 1e3))
     assert len(caught) == 1
-    with pytest.warns(UnseenValueWarning, match=r"'rare' is missing in 400 of 400 rows \(60% in training"):
+    with pytest.warns(UnseenValueWarning, match=r"'rare' is missing in 400 of 400 rows \(20% in training"):
         schema.encode(X.assign(rare=None))
 
 

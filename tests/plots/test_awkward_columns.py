@@ -58,7 +58,7 @@ def test_a_surface_has_its_cells_where_the_rows_are():
     model, X, _ = fitted()
     table = explain.pair_effect(model, X, "coded", "skewed", points=12)
     assert max(table.groupby(side)["share"].sum().max() for side in ("first_value", "second_value")) < 0.2
-    assert plots.pair_effect(table, ax=new_axes()).get_xticklabels()[-1].get_text() in ("999", "1000")
+    assert plots.pair_effect(table, ax=new_axes()).get_xticklabels()[-1].get_text() == "999"
 
 
 def test_the_report_keeps_the_order_of_groups():
