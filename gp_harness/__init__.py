@@ -1,7 +1,7 @@
 """HARNESS for GPyTorch: sparse functional-ANOVA risk models whose effects differ by group."""
 
 from .bases import Basis, CosineBasis, KernelBasis
-from .estimator import HarnessClassifier, load
+from .estimator import HarnessClassifier, HarnessRegressor, HarnessSurvival, load
 from .frames import UnseenValueWarning
 from .inference import (
     CoefficientTables,
@@ -36,6 +36,8 @@ __all__ = [
     "HarnessClassifier",
     "HarnessKernel",
     "HarnessOperator",
+    "HarnessRegressor",
+    "HarnessSurvival",
     "HierarchicalGroupKernel",
     "KernelBasis",
     "LaplaceBernoulliLikelihood",

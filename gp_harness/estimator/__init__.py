@@ -1,5 +1,16 @@
-"""The scikit-learn estimator, and its model file."""
+"""The scikit-learn estimators, and their model file."""
 
-from .classifier import HarnessClassifier, load
+from .base import HarnessEstimator, fitted_state
+from .classifier import HarnessClassifier
+from .loading import load
+from .regressor import HarnessRegressor
+from .survival import HarnessSurvival
 
-__all__ = ["HarnessClassifier", "load"]
+__all__ = [
+    "HarnessClassifier",
+    "HarnessEstimator",
+    "HarnessRegressor",
+    "HarnessSurvival",
+    "fitted_state",
+    "load",
+]

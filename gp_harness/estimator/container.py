@@ -79,7 +79,7 @@ def unpack(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], d
         if start[_LENGTH_BYTES : _LENGTH_BYTES + 1] != b"{" or f'"{ENTRY}"'.encode() not in start:
             raise ValueError(
                 f"{name} is not a gp-harness model file, or its start is truncated or damaged. load reads "
-                "only what HarnessClassifier.save wrote; open a pickle with pickle.load or joblib.load."
+                "only what an estimator's save wrote; open a pickle with pickle.load or joblib.load."
             )
         data = start + file.read()
     try:

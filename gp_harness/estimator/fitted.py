@@ -1,7 +1,7 @@
 """Everything that a fit produces, and the predictions made from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,12 @@ from ..frames import Schema
 from ..frames.encoder import Encoder
 from ..frames.warn import warn_caller
 from ..inference import CoefficientTables, coefficient_tables
+from ..inference.coefficients import portable_kernel
 from ..inference.prediction import predict
 from ..training import HarnessGP
 from .modes import plain_modes
+from .outcomes import Outcome
+from .rows import log_exposure
 
 UNSEEN = -1.0
 DEFAULT_DRAWS = 64
@@ -33,14 +36,28 @@ def as_stored(draws: Tensor) -> Tensor:
     return draws.to(torch.float16)
 
 
+def _rescaled(tables: CoefficientTables, centre: float, scale: float) -> CoefficientTables:
+    """The tables of `centre + scale * f`."""
+    if (centre, scale) == (0, 1):
+        return tables
+    square = tables.coefficients.new_tensor(scale) ** 2
+    kernel = portable_kernel(tables.kernel, square)
+    kernel.anova_kernel.selection.idle *= square
+    kernel.anova_kernel.selection.omitted *= square
+    draws = None if tables.draws is None else scale * tables.draws.double()
+    offset, coefficients = centre + scale * tables.offset, scale * tables.coefficients
+    return replace(tables, kernel=kernel, offset=offset, coefficients=coefficients, draws=draws)
+
+
 @dataclass(eq=False)
 class Fitted:
     """A fitted model.
 
     Attributes:
         schema: How tables are read.
-        classes: The two labels.
-        tables: The coefficients up to order two; all of the model unless the order is higher.
+        outcome: Its kind, the unit of its latent values, and how they become predictions.
+        standard: The coefficients in the model's units, in which a continuous y is standardised. They are
+            all of the model if its structure `is_tabular`, and else its part up to order two.
         history: A record for each step of training.
         prediction: "full" or "divide".
         seed: The seed of the fit, and of the posterior draws.
@@ -51,53 +68,72 @@ class Fitted:
     """
 
     schema: Schema
-    classes: np.ndarray
-    tables: CoefficientTables
+    outcome: Outcome
+    standard: CoefficientTables
     history: list[dict[str, float]]
     prediction: str
     seed: int
     num_draws: int
     model: HarnessGP | None = None
     draw: Callable[[int, int], Tensor] | None = None
+    _in_unit: tuple[CoefficientTables, CoefficientTables] | None = field(default=None, init=False, repr=False)
 
     @property
-    def order(self) -> int:
-        return self.tables.kernel.order
+    def classes(self) -> np.ndarray:
+        """A classifier's two labels."""
+        return self.outcome.classes  # type: ignore[attr-defined]
+
+    @property
+    def tables(self) -> CoefficientTables:
+        """`standard` in the outcome's unit."""
+        if self._in_unit is None or self._in_unit[0] is not self.standard:
+            self._in_unit = self.standard, _rescaled(self.standard, *self.outcome.standardisation)
+        return self._in_unit[1]
 
     @cached_property
     def encoder(self) -> Encoder:
         """Reads the columns that bear on predictions, and no others."""
-        return self.schema.encoder(self._open_features())
+        return self._encoder(others=False)
+
+    def _encoder(self, others: bool) -> Encoder:
+        return self.schema.encoder(self._open_features(), others=others, estimator=self.outcome.estimator)
 
     def encode(self, X: Any, warn: bool = True, *, unselected: bool = False) -> Tensor:
         """The model's inputs for a table: the features, then the group codes, in float64 on the CPU.
 
         Features that were not selected are NaN, unless `unselected` asks for those that the table has.
         """
-        encoder = self.schema.encoder(self._open_features(), others=True) if unselected else self.encoder
+        encoder = self._encoder(others=True) if unselected else self.encoder
         x = encoder(X, warn=warn)
-        groups = x[:, x.shape[1] - len(encoder.groups) :]
+        groups = x[:, x.shape[1] - len(encoder.groups) - len(encoder.crossed) :]
         np.fmax(groups, UNSEEN, out=groups)  # missing too falls back to the parent, and is as uncertain
         x[...] = x.astype(np.float32)  # as the training rows were rounded, so that a knot is hit exactly
         return torch.from_numpy(x)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "encoder"} | {"draw": None}
+        return {name: value for name, value in vars(self).items() if name != "encoder"} | {
+            "draw": None,
+            "_in_unit": None,
+        }
 
     def tables_with_draws(self, required: bool = False) -> CoefficientTables:
-        """The tables with their posterior draws, which are made on the first call.
+        """`tables` after `add_draws`."""
+        self.add_draws(required)
+        return self.tables
+
+    def add_draws(self, required: bool = False) -> None:
+        """Give the tables their posterior draws, if they have none yet.
 
         If they cannot be made, for lack of memory or after a Dask fit whose cluster has gone, this raises if
         they are `required`. Otherwise it warns and leaves them out, so that the model can still be saved.
         """
-        if self.tables.draws is None:
+        if self.standard.draws is None:
             try:
-                self.tables, self.draw = replace(self.tables, draws=as_stored(self._make_draws())), None
+                self.standard, self.draw = replace(self.standard, draws=as_stored(self._make_draws())), None
             except (DrawsUnavailableError, MemoryError) as error:
                 if required:
                     raise
                 warn_caller(f"Going on without standard deviations or credible bands. {error}")
-        return self.tables
 
     def _make_draws(self) -> Tensor:
         if self.num_draws == 0:
@@ -106,7 +142,7 @@ class Fitted:
                 f"Refit with n_draws={DEFAULT_DRAWS}."
             )
         if self.model is not None:
-            size, device = self.tables.coefficients.numel(), self.model.data[0].device
+            size, device = self.standard.coefficients.numel(), self.model.data[0].device
             require_memory(
                 _DRAW_BYTES * self.num_draws * size,
                 device,
@@ -129,19 +165,36 @@ class Fitted:
         with torch.no_grad():
             return getattr(predict(self.model.eval(), [x.to(self.model.data[0])]), moment).to(x)
 
-    def latent_mean(self, x: Tensor) -> Tensor:
-        """The logit of each encoded row."""
+    def standard_mean(self, x: Tensor) -> Tensor:
+        """The latent value of each encoded row, in the model's units."""
         if len(x) == 0:
             return x.new_zeros(0)
-        return self.tables.latent_mean(x) if self.tables.structure.is_tabular else self._from_rows(x, "mean")
+        return (
+            self.standard.latent_mean(x) if self.standard.structure.is_tabular else self._from_rows(x, "mean")
+        )
 
-    def latent_variance(self, x: Tensor) -> Tensor:
-        """The posterior variance of each encoded row's logit."""
+    def latent_mean(self, x: Tensor) -> Tensor:
+        """The same in the outcome's unit."""
+        centre, scale = self.outcome.standardisation
+        return centre + scale * self.standard_mean(x)
+
+    def latent_sd(self, x: Tensor) -> Tensor:
+        """Its posterior standard deviation."""
+        return self.outcome.standardisation[1] * self._standard_variance(x).sqrt()
+
+    def predict(self, X: Any, result: Callable[..., np.ndarray], exposure: Any, with_sd: bool) -> np.ndarray:
+        """`result` of a table's latent values plus any log exposure, and if asked of their SDs."""
+        x, offset = self.encode(X), log_exposure(exposure, X)
+        latent = self.latent_mean(x) if offset is None else self.latent_mean(x) + torch.from_numpy(offset)
+        return result(latent, self.latent_sd(x)) if with_sd else result(latent)
+
+    def _standard_variance(self, x: Tensor) -> Tensor:
         if len(x) == 0:
             return x.new_zeros(0)
-        if not self.tables.structure.is_tabular:
+        if not self.standard.structure.is_tabular:
             return self._from_rows(x, "variance")
-        tables = self.tables_with_draws(required=True)
+        self.add_draws(required=True)
+        tables = self.standard
         assert tables.draws is not None
         parts = tables.draws.split(max(1, _CHUNK_VALUES // tables.coefficients.numel()))
         first, *rest = (len(part) * replace(tables, draws=part).latent_variance(x) for part in parts)
@@ -149,9 +202,9 @@ class Fitted:
 
     def _open_features(self) -> set[int]:
         """The places among the features of those whose gates are open at some order."""
-        anova = self.tables.kernel.anova_kernel
+        anova = self.standard.kernel.anova_kernel
         if anova.selection.is_made:
-            return set(self.tables.terms.column.tolist())
+            return set(self.standard.terms.column.tolist())
         informative = torch.isin(
             torch.arange(anova.num_dims, device="cpu"), anova.bases.column[anova.bases.scale > 0]
         )

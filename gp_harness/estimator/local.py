@@ -1,62 +1,78 @@
-"""Fitting a table that is in this process's memory."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Fitting rows that are in this process's memory."""
 
 import numpy as np
 import torch
 
-from ..frames import Schema, read_labels, read_subjects, read_weights, warn_of_leaks
+from ..frames import Schema, read_subjects, read_weights, warn_of_leaks
 from ..frames.table import Table
 from ..inference import coefficient_tables
-from ..training import HarnessGP, Settings, prepare_prediction, train
+from ..training import HarnessGP, prepare_prediction, train
+from ..training.fit import degrees_of_freedom
 from .fitted import Fitted
+from .options import Options
+from .outcomes import Outcome, Residuals
+from .rows import Encoded, Rows, log_exposure
+
+_MOST_LEVERAGE = 0.9
 
 
-def categorical_dims(schema: Schema) -> list[int]:
-    """Which encoded columns hold category codes."""
-    return [j for j, column in enumerate(schema.features) if column.kind == "category"]
+def trained_model(
+    rows: Encoded, schema: Schema, outcome: Outcome, options: Options, typical: np.ndarray | None = None
+) -> tuple[HarnessGP, list[dict[str, float]]]:
+    """A model with its hyperparameters learned, and the history. Its kernel suits the inputs `typical`."""
+    for which, values in outcome.giveaways(rows.y):
+        warn_of_leaks(schema.inputs, rows.x[which], values)
+    x, y, weight, offset = rows.tensors(options.device)
+    categories = [j for j, column in enumerate(schema.features) if column.kind == "category"]
+    kernel = options.settings.kernel(
+        x if typical is None else x.new_tensor(typical), len(schema.groups), categories, len(schema.crossed)
+    )
+    with x.device:
+        model = HarnessGP(x, y, kernel, weight, outcome.likelihood().to(x), offset)
+    subjects = (
+        None if rows.subject is None else torch.from_numpy(np.unique(rows.subject, return_inverse=True)[1])
+    )
+    return model, train(model, subjects, options.settings)
 
 
-def fit_local(
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    subjects: Any,
-    group_columns: Any,
-    column_kinds: Mapping[Any, str] | None,
-    settings: Settings,
-    device: torch.device,
-    num_draws: int,
-) -> Fitted:
-    """Train on the rows of positive weight, and read off the fitted tables."""
-    schema = Schema.infer(X, group_columns, column_kinds)
-    classes, labels = read_labels(y, X)
-    weight, subject = read_weights(sample_weight, X), read_subjects(subjects, X)
-    weight = np.ones_like(labels) if weight is None else (weight / weight.max()).astype(np.float32)
-    kept = weight > 0
-    if labels[kept].min() == labels[kept].max():
-        raise ValueError(
-            "The rows of positive sample_weight hold only one class. Give both classes some weight."
-        )
-    if subject is not None and subject[kept].min() == subject[kept].max():
+def residuals(fitted: Fitted, rows: Encoded, leverage: float) -> Residuals:
+    """Training rows beside their fit."""
+    latent = fitted.standard_mean(torch.from_numpy(rows.x.astype(np.float64))).numpy()
+    latent = latent if rows.offset is None else latent + rows.offset
+    return Residuals(
+        latent, rows.y.astype(np.float64), rows.weight.astype(np.float64), min(leverage, _MOST_LEVERAGE)
+    )
+
+
+def _read(rows: Rows, outcome: Outcome, options: Options) -> tuple[Encoded, Schema, Outcome]:
+    X, schema = rows.X, options.schema(rows.X)
+    weight = read_weights(rows.sample_weight, X)
+    weight = np.ones(len(Table.read(X).frame)) if weight is None else weight / weight.max()
+    weight = weight.astype(np.float32)
+    outcome, y = outcome.read(rows.y, X, weight.astype(np.float64))
+    kept, beside = weight > 0, (read_subjects(rows.subjects, X), log_exposure(rows.exposure, X))
+    subject, offset = (None if values is None else values[kept] for values in beside)
+    if subject is not None and subject.min() == subject.max():
         raise ValueError("subjects gives every row the same subject. Pass each row's patient, or None.")
     if not kept.all():  # rows of no weight leave no trace, not even a level or a group
         X = Table.read(X).take(kept)
-        schema = Schema.infer(X, group_columns, column_kinds)
+        schema = options.schema(X)
+    x = np.ascontiguousarray(schema.encode(X, warn=False), dtype=np.float32)
+    return Encoded(x, y, weight[kept], subject, offset), schema, outcome
 
-    def tensor(values: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(device)
 
-    x = tensor(encoded := schema.encode(X, warn=False))
-    warn_of_leaks(schema.features + schema.groups, encoded, labels[kept])
-    del encoded
-    codes = None if subject is None else torch.from_numpy(subject[kept])
-    kernel = settings.kernel(x, len(schema.groups), categorical_dims(schema))
-    model = HarnessGP(x, tensor(labels[kept]), kernel, tensor(weight[kept]))
-    history = train(model, codes, settings)
-    prepare_prediction(model, codes, settings)
+def fit_local(given: Rows, outcome: Outcome, options: Options) -> Fitted:
+    """Train on the rows of positive weight, and read off the fitted tables."""
+    rows, schema, outcome = _read(given, outcome, options)
+    model, history = trained_model(rows, schema, outcome, options)
+    prepare_prediction(model, model.train_subjects, options.settings)
     prediction = "full" if model.division is None else "divide"
-    return Fitted(
-        schema, classes, coefficient_tables(model), history, prediction, settings.seed, num_draws, model
-    )
+    tables, seed = coefficient_tables(model), options.settings.seed
+    fitted = Fitted(schema, outcome, tables, history, prediction, seed, options.num_draws, model)
+
+    def fit_of_rows() -> Residuals:
+        size = float(model.data[2].double().sum()) / model.design_effect
+        return residuals(fitted, rows, degrees_of_freedom(model, history) / size)
+
+    fitted.outcome = outcome.finished(model.likelihood, fit_of_rows)
+    return fitted

@@ -1,6 +1,7 @@
 """Checking the estimator's options, and turning them into what training takes."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -8,8 +9,27 @@ import numpy as np
 import torch
 from sklearn.utils import check_random_state
 
+from ..frames import Schema
 from ..training import Settings
 from ..training.fit import MAX_ORDER, PREDICTIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """An estimator's options, checked as far as they can be without a table."""
+
+    settings: Settings
+    device: torch.device
+    num_draws: int
+    group_columns: Any
+    crossed_columns: Any
+    column_kinds: Mapping[Any, str] | None
+
+    def schema(self, X: Any, **totals: Any) -> Schema:
+        """How to read X. `totals` are as for `Schema.infer`."""
+        return Schema.infer(
+            X, self.group_columns, self.column_kinds, crossed_columns=self.crossed_columns, **totals
+        )
 
 
 def _is_whole(value: Any, low: int, high: float) -> bool:
@@ -38,8 +58,8 @@ def _device(name: Any) -> torch.device:
     return device
 
 
-def read_options(options: Mapping[str, Any]) -> tuple[Settings, torch.device, int]:
-    """The training settings, the device and the number of posterior draws."""
+def read_options(options: Mapping[str, Any]) -> Options:
+    """Check the options that `HarnessEstimator` takes."""
     order, prediction, draws = options["order"], options["prediction"], options["n_draws"]
     if not _is_whole(order, 1, MAX_ORDER):
         raise ValueError(f"order must be a whole number from 1 to {MAX_ORDER}, got {order!r}.")
@@ -54,4 +74,5 @@ def read_options(options: Mapping[str, Any]) -> tuple[Settings, torch.device, in
     settings = Settings(
         int(order), bool(options["order_specific"]), prediction, seed, bool(options["verbose"])
     )
-    return settings, device, int(draws)
+    columns = (options[name] for name in ("group_columns", "crossed_columns", "column_kinds"))
+    return Options(settings, device, int(draws), *columns)

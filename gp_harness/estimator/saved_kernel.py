@@ -17,23 +17,29 @@ from ..kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKer
 _OF_COLUMNS = ("knots", "positions", "stepped", "centre", "mixing")
 _OF_FUNCTIONS = ("role", "column", "rank", "level", "share", "scale", "profile")
 _GATES = ("kappa", "tau")
+_OF_SELECTION = ("products", "profile", "widening", "idle", "omitted")
+
+
+def _factors(kernel: HarnessKernel) -> dict[str, HierarchicalGroupKernel]:
+    """The group kernels by their names in the file."""
+    nested = {} if kernel.group_kernel is None else {"groups": kernel.group_kernel}
+    return nested | {f"crossed.{k}": part for k, part in enumerate(kernel.crossed_kernels)}
 
 
 def _hyperparameters(kernel: HarnessKernel) -> list[tuple[str, Any, str]]:
     """Each one's name in the file, the kernel that has it, and its name there."""
-    anova, groups = kernel.anova_kernel, kernel.group_kernel
+    anova, factors = kernel.anova_kernel, _factors(kernel)
     shared = [*(_GATES if anova.order_specific else _GATES[:1]), "eta"]
     found: list[tuple[str, Any, str]] = [(f"anova.{name}", anova, name) for name in (*shared, "decay")]
-    if groups is not None:
-        found += [*((f"groups.{name}", groups, name) for name in shared), ("groups.rho", kernel, "rho")]
-    return found
+    found += [(f"{prefix}.{name}", part, name) for prefix, part in factors.items() for name in shared]
+    return [*found, ("groups.rho", kernel, "rho")] if factors else found
 
 
 def describe_kernel(kernel: HarnessKernel) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The form and the values of a float64 kernel whose group columns come last."""
+    """The form and values of a float64 kernel whose inputs end in the nested, then the crossed, groups."""
     anova, groups = kernel.anova_kernel, kernel.group_kernel
     assert type(anova.bases.basis) is CosineBasis, "another basis needs another version of the format"
-    form = {
+    form: dict[str, Any] = {
         "order": kernel.order,
         "order_specific": anova.order_specific,
         "num_functions": anova.bases.basis.num_functions,
@@ -42,9 +48,13 @@ def describe_kernel(kernel: HarnessKernel) -> tuple[dict[str, Any], dict[str, Te
     }
     values = {f"basis.{name}": getattr(anova.bases, name) for name in _OF_COLUMNS + _OF_FUNCTIONS}
     values |= {key: getattr(owner, name) for key, owner, name in _hyperparameters(kernel)}
-    if groups is not None:
-        paths = [[*path, *[torch.nan] * (groups.num_levels - len(path))] for path in [(), *groups.paths]]
-        values["groups.paths"] = anova.eta.new_tensor(paths)
+    for prefix, part in _factors(kernel).items():
+        paths = [[*path, *[torch.nan] * (part.num_levels - len(path))] for path in [(), *part.paths]]
+        values[f"{prefix}.paths"] = anova.eta.new_tensor(paths)
+    if kernel.crossed_dims:
+        form["num_crossed"] = len(kernel.crossed_dims)
+    if anova.selection.is_made:
+        values |= {f"selection.{name}": getattr(anova.selection, name) for name in _OF_SELECTION}
     return form, values
 
 
@@ -59,12 +69,24 @@ def restore_kernel(form: Mapping[str, Any], values: Mapping[str, Tensor]) -> Har
             interaction_functions=form["interaction_functions"],
             order_specific=specific,
         )
-        if form["group_order"] is None:
-            kernel = HarnessKernel(anova)
-        else:
-            paths = values["groups.paths"]
-            groups = HierarchicalGroupKernel(paths, form["group_order"], order_specific=specific)
-            kernel = HarnessKernel(anova, groups, range(p, p + paths.shape[1]), heterogeneity_by_order=True)
+        groups, end = None, p
+        if form["group_order"] is not None:
+            groups = HierarchicalGroupKernel(
+                values["groups.paths"], form["group_order"], order_specific=specific
+            )
+            end += groups.num_levels
+        crossed = [
+            HierarchicalGroupKernel(values[f"crossed.{k}.paths"], 1, order_specific=specific)
+            for k in range(form.get("num_crossed", 0))
+        ]
+        kernel = HarnessKernel(
+            anova,
+            groups,
+            range(p, end),
+            heterogeneity_by_order=True,
+            crossed_kernels=crossed,
+            crossed_dims=range(end, end + len(crossed)),
+        )
         # With no transform a value comes back to the last bit.
         for _, owner, name in _hyperparameters(kernel):
             bounds = Interval(0.0, 1.0, transform=None) if name in _GATES else Positive(transform=None)
@@ -74,4 +96,8 @@ def restore_kernel(form: Mapping[str, Any], values: Mapping[str, Tensor]) -> Har
         setattr(owner, name, values[key])
     for name in _OF_COLUMNS + _OF_FUNCTIONS:
         setattr(anova.bases, name, values[f"basis.{name}"])
+    if "selection.profile" in values:
+        anova.selection.functions = values["terms.functions"]
+        for name in _OF_SELECTION:
+            setattr(anova.selection, name, values[f"selection.{name}"])
     return kernel

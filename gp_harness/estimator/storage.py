@@ -17,6 +17,7 @@ from ..operators import Terms
 from ..training import HarnessGP
 from .container import destination, pack, unpack
 from .fitted import Fitted
+from .outcomes import OUTCOMES, Binary, Outcome
 from .saved_kernel import describe_kernel, restore_kernel
 
 FORMAT_VERSION = 2
@@ -64,6 +65,8 @@ class _StoredBlocks(DivideAndRecombineStrategy):
 
 def _describe_rows(model: HarnessGP) -> dict[str, Tensor]:
     tensors = dict(zip(_ROWS, model.data, strict=True))
+    if model.train_offset is not None:
+        tensors["rows.offset"] = model.train_offset
     if model.division is not None:
         tensors["rows.block"] = block = torch.zeros(len(model.data[1]), dtype=torch.long, device="cpu")
         for d, rows in enumerate(model.division.blocks(len(block))):
@@ -71,10 +74,11 @@ def _describe_rows(model: HarnessGP) -> dict[str, Tensor]:
     return tensors
 
 
-def _restore_model(tables: CoefficientTables, tensors: Mapping[str, Tensor]) -> HarnessGP:
+def _restore_model(tables: CoefficientTables, outcome: Outcome, tensors: Mapping[str, Tensor]) -> HarnessGP:
     x, y, weight = (tensors[name] for name in _ROWS)
     with torch.device("cpu"):
-        model = HarnessGP(x, y, deepcopy(tables.kernel), weight).eval()
+        likelihood, offset = outcome.likelihood(), tensors.get("rows.offset")
+        model = HarnessGP(x, y, deepcopy(tables.kernel), weight, likelihood, offset).eval()
     model.mean_module.constant = x.new_tensor(tables.offset)
     return _StoredBlocks(tensors["rows.block"]).attach(model) if "rows.block" in tensors else model
 
@@ -82,7 +86,9 @@ def _restore_model(tables: CoefficientTables, tensors: Mapping[str, Tensor]) -> 
 def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str, Any]) -> None:
     """Save a fitted model with its estimator's parameters, making its posterior draws if need be."""
     target = destination(path)
-    tables = fitted.tables_with_draws() if fitted.num_draws else fitted.tables
+    if fitted.num_draws:
+        fitted.add_draws()
+    tables, outcome = fitted.standard, fitted.outcome
     form, tensors = describe_kernel(tables.kernel)
     tensors |= {
         "terms.functions": tables.terms.functions,
@@ -91,17 +97,19 @@ def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str,
     }
     if tables.draws is not None:
         tensors["draws"] = tables.draws
-    if fitted.order > 2:
+    if not tables.structure.is_tabular:
         assert fitted.model is not None
         tensors |= _describe_rows(fitted.model)
     seed = parameters["random_state"]
     portable = {"device": None, "random_state": seed if isinstance(seed, int | np.integer) else None}
+    version = 1 if fitted.schema.rules == 1 else FORMAT_VERSION  # a loaded model keeps its format
+    described = outcome.to_dict()
     description = {
-        "version": 1 if fitted.schema.rules == 1 else FORMAT_VERSION,  # a loaded model keeps its format
+        "version": version,
         "written_by": _release(),
         "parameters": {name: _plain(value) for name, value in {**parameters, **portable}.items()},
         "schema": fitted.schema.to_dict(),
-        "classes": {"values": _plain(fitted.classes), "dtype": fitted.classes.dtype.str},
+        **({"classes": described} if version == 1 else {"outcome": {"kind": outcome.kind, **described}}),
         "kernel": form,
         "offset": tables.offset,
         **{name: getattr(fitted, name) for name in _FACTS},
@@ -113,19 +121,26 @@ def read(path: str | os.PathLike[str]) -> tuple[Fitted, dict[str, Any]]:
     """The fitted model in a file, and its estimator's parameters."""
     description, arrays = unpack(path, FORMAT_VERSION)
     tensors = {name: torch.tensor(array, device="cpu") for name, array in arrays.items()}
-    functions = tensors["terms.functions"]
-    tables = CoefficientTables(
-        restore_kernel(description["kernel"], tensors),
-        description["offset"],
-        Terms(functions, tensors["basis.column"][functions], tensors["terms.paired"]),
-        tensors["coefficients"],
-        tensors.get("draws"),
+    kernel, functions = restore_kernel(description["kernel"], tensors), tensors["terms.functions"]
+    terms = Terms(
+        functions,
+        tensors["basis.column"][functions],
+        tensors["terms.paired"],
+        tensors.get("selection.products"),
     )
+    tables = CoefficientTables(
+        kernel, description["offset"], terms, tensors["coefficients"], tensors.get("draws")
+    )
+    outcome: Outcome
+    if description["version"] == 1:
+        outcome = Binary.from_dict(description["classes"])
+    else:
+        outcome = OUTCOMES[description["outcome"].pop("kind")].from_dict(description["outcome"])
     fitted = Fitted(
         Schema.from_dict(description["schema"]),
-        np.array(description["classes"]["values"], dtype=description["classes"]["dtype"]),
+        outcome,
         tables,
         **{name: description[name] for name in _FACTS},
-        model=_restore_model(tables, tensors) if tables.kernel.order > 2 else None,
+        model=None if tables.structure.is_tabular else _restore_model(tables, outcome, tensors),
     )
     return fitted, {name: _restored(value) for name, value in description["parameters"].items()}

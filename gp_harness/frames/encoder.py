@@ -1,17 +1,20 @@
 """Applying a schema's columns to later tables, with all that can be settled beforehand done once."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .alarms import describe_shift
-from .column import Column, Surprise
+from .column import Surprise
 from .matching import match_names, match_positions
 from .misreads import check_repeated_header
 from .table import Table
 from .warn import warn_caller
+
+if TYPE_CHECKING:
+    from .schema import Schema
 
 __all__ = ["Encoder", "UnseenValueWarning", "count_paths"]
 
@@ -26,29 +29,24 @@ class Encoder:
     """Turns tables into numbers. `Schema.encoder` builds one.
 
     Args:
-        columns: All the training columns.
-        names_in: Their labels, if they had any.
-        inputs: The columns of the result: the features, then the groups.
-        paths: The combinations of group codes seen in training.
+        schema: How each column is read.
         needed: The training positions of the columns that must be there, and that are warned about.
         others: Whether to read the other inputs too, where a table has them. Otherwise they are NaN.
+        estimator: Whose table it is, for messages.
     """
 
-    def __init__(
-        self,
-        columns: list[Column],
-        names_in: list[Hashable] | None,
-        inputs: list[Column],
-        paths: list[list[int]],
-        needed: Collection[int],
-        others: bool,
-    ) -> None:
-        self.columns, self.names_in, self.inputs, self.needed = columns, names_in, inputs, frozenset(needed)
-        self.wanted = [column for column in inputs if others or column.position in self.needed]
-        self.groups = [column for column in inputs if column.kind == "group"]
-        self.seen = {tuple(path[:depth]) for path in paths for depth in range(2, len(path) + 1)}
-        unwanted = {column.name for column in columns} - {column.name for column in self.wanted}
-        self.unwanted = set() if names_in is None else unwanted
+    def __init__(self, schema: "Schema", needed: Collection[int], others: bool, estimator: str) -> None:
+        self.columns, self.names_in, self.inputs = schema.columns, schema.names_in, schema.inputs
+        self.groups, self.crossed, self.needed, self.estimator = (
+            schema.groups,
+            schema.crossed,
+            frozenset(needed),
+            estimator,
+        )
+        self.wanted = [column for column in self.inputs if others or column.position in self.needed]
+        self.seen = {tuple(path[:depth]) for path in schema.paths for depth in range(2, len(path) + 1)}
+        unwanted = {column.name for column in self.columns} - {column.name for column in self.wanted}
+        self.unwanted = set() if self.names_in is None else unwanted
         self._last: tuple[Any, dict[int, int], str] = (None, {}, "")
 
     def locate(self, table: Table) -> tuple[dict[int, int], str]:
@@ -58,13 +56,13 @@ class Encoder:
             if self.names_in is not None and table.named:
                 last = (header, match_names(table, self.columns, self.wanted, self.needed), "")
             else:
-                doubt = match_positions(table, self.columns, self.names_in)
+                doubt = match_positions(table, self.columns, self.names_in, self.estimator)
                 last = (header, {column.position: column.position for column in self.wanted}, doubt)
             self._last = last
         return last[1:]
 
     def __call__(self, X: Any, *, warn: bool = True) -> np.ndarray:
-        """X as a new column-major float64 array: features, then groups. Missing is NaN; unseen is -1."""
+        """X as a new column-major float64 array of the schema's `inputs`. Missing is NaN; unseen is -1."""
         table = Table.read(X, self.unwanted)
         positions, doubt = self.locate(table)
         if warn and doubt:
@@ -88,7 +86,9 @@ class Encoder:
                     shifts.append(shift)
         if surprises:
             check_repeated_header(table)
-        if warn and len(self.groups) > 1 and (found := self._unseen_paths(encoded[:, -len(self.groups) :])):
+        end = len(self.inputs) - len(self.crossed)
+        nested = encoded[:, end - len(self.groups) : end]
+        if warn and len(self.groups) > 1 and (found := self._unseen_paths(nested)):
             surprises[" > ".join(repr(group.name) for group in self.groups)] = found
         if warn and (surprises or shifts):
             warn_caller(_summary(surprises, shifts), UnseenValueWarning)

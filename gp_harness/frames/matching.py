@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Sequence
 
 from .column import Column
 from .misreads import check_layout
-from .table import ESTIMATOR, Table
+from .table import Table
 
 __all__ = ["match_names", "match_positions"]
 
@@ -40,18 +40,20 @@ def match_names(
     return positions
 
 
-def match_positions(table: Table, columns: Sequence[Column], names_in: list[Hashable] | None) -> str:
+def match_positions(
+    table: Table, columns: Sequence[Column], names_in: list[Hashable] | None, estimator: str
+) -> str:
     """Check a table that is taken in training order. Returns a warning if just one of the two had names."""
     if (width := table.frame.shape[1]) != len(columns):
         raise ValueError(
-            f"X has {width} features, but {ESTIMATOR} is expecting {len(columns)} features as input."
+            f"X has {width} features, but {estimator} is expecting {len(columns)} features as input."
         )
     end = "feature names: its columns are taken in the training order."
     if any(isinstance(name, str) for name in names_in or ()):
-        return f"X does not have valid feature names, but {ESTIMATOR} was fitted with {end}"
+        return f"X does not have valid feature names, but {estimator} was fitted with {end}"
     pairs = zip(table.names, columns, strict=True)
     if names_in is None and any(isinstance(name, str) and name != c.name for name, c in pairs):
-        return f"X has feature names, but {ESTIMATOR} was fitted without {end}"
+        return f"X has feature names, but {estimator} was fitted without {end}"
     return ""
 
 

@@ -17,7 +17,14 @@ from .numerals import NO_RESULT, decimal_mark, parse_numeral, resolve_numeral
 from .table import Table
 from .targets import _n_rows, _vector
 
-__all__ = ["check_amounts", "check_survival", "read_amounts", "read_exposure", "read_survival"]
+__all__ = [
+    "check_amounts",
+    "check_survival",
+    "read_amounts",
+    "read_exposure",
+    "read_horizons",
+    "read_survival",
+]
 
 _TIME_NAME = re.compile(r"(fu|surv|survival|followup|event)?(times?|days)|t|duration|timetoevent|followup")
 _EVENT_NAME = re.compile(r"events?|e|status|observed|eventobserved|death|dead|died")
@@ -93,6 +100,17 @@ def read_survival(y: Any, X: Any, *, whole: bool = True) -> tuple[np.ndarray, np
     if whole:
         check_survival(len(time), event.sum(), time.min(initial=np.inf), time.max(initial=-np.inf))
     return time, event
+
+
+def read_horizons(times: Any) -> np.ndarray:
+    """One time or several as a new float64 vector, none negative. Durations become days."""
+    if times is None or np.ndim(times) > 1:
+        raise ValueError("times must be one time or a list of them, in the units of y.")
+    values = _numbers(
+        pd.Series(list(times) if np.ndim(times) or isinstance(times, range) else [times]), "times"
+    )
+    _refuse(values < 0, values, "times cannot be negative", "Count them from the start of follow-up.")
+    return values
 
 
 def check_survival(n_rows: int, n_events: float, earliest: float, latest: float) -> None:

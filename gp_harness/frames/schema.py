@@ -1,7 +1,9 @@
 """The reading of a whole table: learned once from the training rows, then applied to any rows."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,13 +23,14 @@ __all__ = ["Schema", "UnseenValueWarning", "forced_kinds"]
 class Schema:
     """How each column of a table becomes numbers. Build one with `infer`.
 
-    `paths` lists the combinations of group codes seen in training, with -1 for a missing group.
+    `paths` lists the combinations of nested group codes seen in training, with -1 for a missing group.
     """
 
     columns: list[Column]
     names_in: list[Hashable] | None
     group_positions: list[int]
     paths: list[list[int]]
+    crossed_positions: Sequence[int] = ()
 
     @classmethod
     def infer(
@@ -36,6 +39,7 @@ class Schema:
         group_columns: Any = None,
         column_kinds: Mapping[Any, str] | None = None,
         *,
+        crossed_columns: Any = None,
         level_counts: Mapping[Any, pd.Series] | None = None,
         group_paths: pd.DataFrame | None = None,
     ) -> "Schema":
@@ -47,8 +51,13 @@ class Schema:
         table = Table.read(X)
         table.check_trainable()
         check_training_table(table)
-        groups = _group_positions(table, group_columns)
-        kinds = forced_kinds(table, column_kinds, groups)
+        groups = _positions(table, group_columns, "group_columns")
+        crossed = _positions(table, crossed_columns, "crossed_columns")
+        if both := [table.names[j] for j in crossed if j in groups]:
+            raise ValueError(
+                f"{both[0]!r} is in group_columns and in crossed_columns. Keep it in one of them."
+            )
+        kinds = forced_kinds(table, column_kinds, groups + crossed)
         totals = {table.locate(label, "level_counts"): n for label, n in (level_counts or {}).items()}
         sources = [[table.column(j) for j in groups]]
         if group_paths is not None:
@@ -76,7 +85,7 @@ class Schema:
             codes = [columns[j].encode(series)[0] for j, series in zip(groups, source, strict=True)]
             paths.update(count_paths(np.column_stack(codes)))
         names = [plain_name(label) for label in table.frame.columns] if table.named else None
-        return cls(columns, names, groups, [list(path) for path in sorted(paths)])
+        return cls(columns, names, groups, [list(path) for path in sorted(paths)], tuple(crossed))
 
     @property
     def features(self) -> list[Column]:
@@ -85,8 +94,18 @@ class Schema:
 
     @property
     def groups(self) -> list[Column]:
-        """The group columns, outermost first."""
+        """The nested group columns, outermost first."""
         return [self.columns[j] for j in self.group_positions]
+
+    @property
+    def crossed(self) -> list[Column]:
+        """The group columns that are crossed with those, and with each other."""
+        return [self.columns[j] for j in self.crossed_positions]
+
+    @property
+    def inputs(self) -> list[Column]:
+        """The columns that are encoded, in their order."""
+        return self.features + self.groups + self.crossed
 
     @property
     def n_features_in(self) -> int:
@@ -97,28 +116,55 @@ class Schema:
         """The format of model file whose reading rules this follows."""
         return max(column.rules for column in self.columns)
 
-    def encoder(self, needed: Collection[int] | None = None, *, others: bool = False) -> Encoder:
+    def encoder(
+        self,
+        needed: Collection[int] | None = None,
+        *,
+        others: bool = False,
+        estimator: str = "HarnessClassifier",
+    ) -> Encoder:
         """A function like `encode` that needs only the groups, and the features at the places `needed`.
 
-        The other features are NaN, unless `others` is set and the table has them.
+        The other features are NaN, unless `others` is set and the table has them. Messages name `estimator`.
         """
         features = (
             self.features if needed is None else [c for j, c in enumerate(self.features) if j in needed]
         )
-        positions = [column.position for column in features + self.groups]
         return Encoder(
-            self.columns, self.names_in, self.features + self.groups, self.paths, positions, others
+            self, [column.position for column in features + self.groups + self.crossed], others, estimator
         )
 
     def encode(self, X: Any, *, warn: bool = True) -> np.ndarray:
-        """X as a new column-major float64 array: features, then groups. Missing is NaN; unseen is -1."""
+        """X as a new column-major float64 array of the `inputs`. Missing is NaN; unseen is -1."""
         return self.encoder()(X, warn=warn)
 
     def describe(self) -> pd.DataFrame:
         """One row per input column: its kind, number of levels, share of missing values, and notes."""
-        rows = [(c.kind, len(c.levels), c.missing, _notes(c)) for c in self.columns]
+        doubts = self._look_crossed()
+        rows = [
+            (
+                "crossed" if j in self.crossed_positions else c.kind,
+                len(c.levels),
+                c.missing,
+                _notes(c, doubts.get(j)),
+            )
+            for j, c in enumerate(self.columns)
+        ]
         index = pd.Index([column.name for column in self.columns], name="column")
         return pd.DataFrame(rows, index=index, columns=["kind", "levels", "missing", "note"])
+
+    def _look_crossed(self) -> dict[int, str]:
+        """A note, by position, on each nested column most of whose levels occur under several parents."""
+        notes = {}
+        for depth, (outer, inner) in enumerate(pairwise(self.groups), 2):
+            nodes = {tuple(path[:depth]) for path in self.paths if -1 not in path[:depth]}
+            parents = Counter(node[-1] for node in nodes)
+            if 2 * sum(count > 1 for count in parents.values()) > len(parents):
+                notes[inner.position] = (
+                    f"looks crossed with {outer.name!r}: if a level is the same thing wherever it occurs, "
+                    "move this column to crossed_columns"
+                )
+        return notes
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON data: names, level labels and constants, but no rows."""
@@ -127,27 +173,28 @@ class Schema:
             "names_in": None if self.names_in is None else list(self.names_in),
             "group_positions": list(self.group_positions),
             "paths": [list(path) for path in self.paths],
+            **({"crossed_positions": list(self.crossed_positions)} if self.crossed_positions else {}),
         }
 
     @classmethod
     def from_dict(cls, state: Mapping[str, Any]) -> "Schema":
         columns = [Column.from_dict(column) for column in state["columns"]]
-        return cls(columns, state["names_in"], state["group_positions"], state["paths"])
+        crossed = tuple(state.get("crossed_positions", ()))
+        return cls(columns, state["names_in"], state["group_positions"], state["paths"], crossed)
 
 
-def _group_positions(table: Table, group_columns: Any) -> list[int]:
-    if group_columns is None:
+def _positions(table: Table, labels: Any, option: str) -> list[int]:
+    if labels is None:
         return []
-    if isinstance(group_columns, set | frozenset):
-        raise TypeError("group_columns must be a list, outermost first: a set has no order.")
-    single = isinstance(group_columns, str | bytes) or not isinstance(group_columns, Iterable)
-    if isinstance(group_columns, tuple) and table.find(group_columns) is not None:
+    if isinstance(labels, set | frozenset):
+        order = ", outermost first" if option == "group_columns" else ""
+        raise TypeError(f"{option} must be a list{order}: a set has no order.")
+    single = isinstance(labels, str | bytes) or not isinstance(labels, Iterable)
+    if isinstance(labels, tuple) and table.find(labels) is not None:
         single = True
-    positions = [
-        table.locate(label, "group_columns") for label in ([group_columns] if single else group_columns)
-    ]
+    positions = [table.locate(label, option) for label in ([labels] if single else labels)]
     if len(set(positions)) < len(positions):
-        raise ValueError(f"group_columns names a column twice: {group_columns!r}.")
+        raise ValueError(f"{option} names a column twice: {labels!r}.")
     return positions
 
 
@@ -161,16 +208,18 @@ def forced_kinds(table: Table, column_kinds: Mapping[Any, str] | None, groups: l
         if kind not in KINDS:
             raise ValueError(f"column_kinds gives {label!r} the kind {kind!r}; expected one of {KINDS}.")
         if position in groups and kind != "category":
-            raise ValueError(f"{label!r} is in group_columns, so column_kinds cannot make it {kind!r}.")
+            raise ValueError(
+                f"{label!r} is in group_columns or crossed_columns, so column_kinds cannot make it {kind!r}."
+            )
         kinds[position] = kind
     return kinds | {j: "group:category" if j in kinds else "group" for j in groups}
 
 
-def _notes(column: Column) -> str:
+def _notes(column: Column, more: str | None) -> str:
     conventions = {",": "decimal comma", ".": "decimal point", "dmy": "day first", "mdy": "month first"}
     notes = [column.reason, conventions.get(column.convention or ""), column.unit and f"in {column.unit}"]
     if column.vocabulary is not None and column.vocabulary.pooled:
         notes.append(f"{len(column.vocabulary.pooled)} rare levels pooled")
     if (column.shift, column.scale) != (0.0, 1.0):
         notes.append("rescaled for precision")
-    return "; ".join(filter(None, notes))
+    return "; ".join(filter(None, [*notes, more]))

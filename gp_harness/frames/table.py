@@ -12,9 +12,8 @@ import pandas as pd
 
 from .text import clean_text, fold
 
-__all__ = ["ESTIMATOR", "Table", "is_polars", "plain_name", "polars_series"]
+__all__ = ["Table", "is_polars", "plain_name", "polars_series"]
 
-ESTIMATOR = "HarnessClassifier"
 _SEPARATOR = (
     " If X was sliced from a file that was read as one column, read the file with its own separator, such as "
     "sep=';' (and decimal=',' if it has decimal commas) or sep='\\t'."
@@ -141,8 +140,7 @@ class Table:
             if size == 0:
                 advice = _SEPARATOR if self.named and shape[0] else ""
                 raise ValueError(
-                    f"Found array with 0 {what} (shape={shape}) while a minimum of 1 is required "
-                    f"by {ESTIMATOR}.{advice}"
+                    f"Found array with 0 {what} (shape={shape}) while a minimum of 1 is required.{advice}"
                 )
         if repeated := [name for name, count in Counter(map(str, self.names)).items() if count > 1]:
             raise ValueError(f"X has duplicate columns named {repeated[0]!r}. Rename or drop all but one.")
@@ -169,7 +167,7 @@ def _from_records(records: list[Any]) -> pd.DataFrame:
 
 def _as_array(X: Any) -> np.ndarray:
     if hasattr(X, "toarray") and hasattr(X, "nnz"):
-        raise TypeError(f"Sparse data was passed for X, but {ESTIMATOR} needs dense data. Use X.toarray().")
+        raise TypeError("Sparse data was passed for X, but dense data is required. Use X.toarray().")
     if isinstance(X, Mapping):
         raise TypeError(
             f"X must be a DataFrame or a 2D array, got {type(X).__name__}. Pass [X] if it is one record, or "

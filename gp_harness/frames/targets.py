@@ -9,11 +9,12 @@ from sklearn.exceptions import DataConversionWarning
 
 from .cells import Cells, clean_value, plain_numbers, true_zero
 from .levels import UNSEEN, Vocabulary, label_of, level_key
-from .table import ESTIMATOR, Table, is_polars, polars_series
+from .table import Table, is_polars, polars_series
 from .warn import warn_caller
 
 __all__ = ["count_labels", "encode_labels", "hash_subjects", "read_labels", "read_subjects", "read_weights"]
 
+ESTIMATOR = "HarnessClassifier"
 _MOST_SPELLINGS = 20  # More distinct labels than this are hardly two classes.
 
 

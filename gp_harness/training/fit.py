@@ -9,6 +9,8 @@ from torch import Tensor
 from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
 from ..inference.dense import MATRICES_HELD
+from ..inference.observations import Observations
+from ..inference.prediction import predict, prior_of
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
 from .evidence import fit_by_evidence
@@ -18,6 +20,7 @@ from .model import HarnessGP, build_kernel
 PREDICTIONS = ("auto", "full", "divide")
 MAX_ORDER = 5
 _DENSE_ROWS = 5000  # above order two, "auto" fits all rows at once up to here
+_LEVERAGE_ROWS = 500
 _LARGE_BLOCK_SIZE = 50_000  # when memory alone forces division, blocks are as large as is comfortable
 
 
@@ -36,10 +39,13 @@ class Settings:
     seed: int
     verbose: bool
 
-    def kernel(self, x: Tensor, num_levels: int, categorical_dims: Sequence[int]) -> HarnessKernel:
-        """The untrained kernel for rows whose last `num_levels` columns are group codes."""
-        group_dims = range(x.shape[1] - num_levels, x.shape[1])
-        return build_kernel(x, list(group_dims), categorical_dims, self.order, self.order_specific)
+    def kernel(
+        self, x: Tensor, num_levels: int, categorical_dims: Sequence[int], num_crossed: int = 0
+    ) -> HarnessKernel:
+        """The untrained kernel for rows that end in the codes of nested groups, and then of crossed ones."""
+        end = x.shape[1] - num_crossed
+        nested, crossed = list(range(end - num_levels, end)), list(range(end, x.shape[1]))
+        return build_kernel(x, nested, categorical_dims, self.order, self.order_specific, crossed)
 
     @property
     def by_evidence(self) -> bool:
@@ -90,8 +96,20 @@ def prepare_prediction(model: HarnessGP, subjects: Tensor | None, settings: Sett
     model.solver = (
         "cg" if many_blocks or settings.by_evidence or use_tables(kernel(x[:rows]), rows, "auto") else "dense"
     )
-    if (
-        not structure.is_tabular
-    ):  # the model itself then predicts, and a row must not depend on its neighbours
-        model.double()
+    if not structure.is_tabular:
+        model.double()  # the model itself then predicts, and a row must not depend on its neighbours
     model.eval()
+
+
+@torch.no_grad()
+def degrees_of_freedom(model: HarnessGP, history: list[dict[str, float]]) -> float:
+    """The sum of the rows' leverages in a model that is ready to predict."""
+    if "degrees_of_freedom" in history[-1]:
+        return history[-1]["degrees_of_freedom"]
+    x, y, _ = model.data
+    some, prior = slice(None, None, 1 + len(x) // _LEVERAGE_ROWS), prior_of(model)
+    rows, latent = Observations.of(model.likelihood, model, prior(x), y)[some], predict(model, [x[some]])
+    departure = latent.mean - prior(x[some]).mean
+    leverage = rows.profiled(departure).expected_curvature(departure) * latent.variance
+    blocks = 1 if model.division is None else len(model.division.blocks(len(x)))
+    return float(leverage.mean()) * len(x) / blocks

@@ -5,6 +5,8 @@ from torch import Tensor
 from tqdm import trange
 
 from ..inference import LeaveMOutCV
+from ..inference.observations import Observations
+from ..inference.prediction import prior_of
 from ..inference.sampling import as_subjects
 from ..kernels import HarnessKernel, SparsitySchedule
 from ..priors import PooledPrior
@@ -22,7 +24,7 @@ _TOLERANCE = 0.05  # nats
 def _pool_gates(kernel: HarnessKernel, strength: float) -> None:
     anova, groups = kernel.anova_kernel, kernel.group_kernel
     anova.set_prior("decay", PooledPrior(0.4, 3, strength, dim=-2))
-    for part in (anova,) if groups is None else (anova, groups):
+    for part in (anova, *([] if groups is None else [groups]), *kernel.crossed_kernels):
         part.set_prior("kappa", PooledPrior(0.4, 2, strength))
         if part.order_specific:
             part.set_prior("tau", PooledPrior(0.3, 3, strength, dim=-2))
@@ -33,6 +35,9 @@ def train_by_leaving_out(
 ) -> list[dict[str, float]]:
     """Train for `NUM_STEPS` steps, and return a record of each."""
     x, y, weight = model.data
+    with torch.no_grad():
+        rows = Observations.of(model.likelihood, model, prior_of(model)(x), y)
+        model.likelihood.update(rows.statistics(torch.zeros_like(weight)), 0)
     model.set_train_data(sample_weight=weight / first_design_effect(model, subjects, seed))
     model.mean_module.requires_grad_(False)
     model.train_subjects = as_subjects(subjects)

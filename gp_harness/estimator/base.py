@@ -1,0 +1,154 @@
+"""What the three estimators share."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from . import storage
+from .contributions import contributions
+from .fitted import DEFAULT_DRAWS, Fitted
+from .importances import column_importances
+from .local import fit_local
+from .modes import plain_modes
+from .options import read_options
+from .outcomes import Outcome
+from .rows import Rows, is_dask
+
+
+class HarnessEstimator(BaseEstimator):
+    """The options, fitting, attributes and saving of a HARNESS model, whatever its outcome."""
+
+    def __init__(
+        self,
+        group_columns: Any = None,
+        order: int = 2,
+        prediction: str = "auto",
+        random_state: Any = None,
+        verbose: bool = True,
+        device: str | torch.device | None = None,
+        *,
+        column_kinds: Mapping[Any, str] | None = None,
+        order_specific: bool = True,
+        n_draws: int = DEFAULT_DRAWS,
+        crossed_columns: Any = None,
+    ) -> None:
+        self.group_columns = group_columns
+        self.order = order
+        self.prediction = prediction
+        self.random_state = random_state
+        self.verbose = verbose
+        self.device = device
+        self.column_kinds = column_kinds
+        self.order_specific = order_specific
+        self.n_draws = n_draws
+        self.crossed_columns = crossed_columns
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags
+
+    def _fit(self, rows: Rows, outcome: Outcome) -> Self:
+        options = read_options(vars(self))
+        with plain_modes(options.device):
+            if is_dask(rows.X):
+                from ..distributed import fit_distributed
+
+                return self._adopt(fit_distributed(rows, outcome, options))
+            return self._adopt(fit_local(rows, outcome, options))
+
+    def _own_attributes(self, outcome: Any) -> dict[str, Any]:
+        """The fitted attributes that only this kind of estimator has."""
+        raise NotImplementedError
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        names = fitted.schema.names_in
+        state = {name: value for name, value in vars(self).items() if name != "feature_names_in_"} | {
+            "_fitted": fitted,
+            "n_features_in_": fitted.schema.n_features_in,
+            "selected_features_": fitted.selected(),
+            "columns_": fitted.schema.describe(),
+            "history_": pd.DataFrame(fitted.history).rename_axis("step"),
+            "prediction_": fitted.prediction,
+            "model_": fitted.model,
+            **self._own_attributes(fitted.outcome),
+        }
+        if names is not None and all(isinstance(name, str) for name in names):
+            state["feature_names_in_"] = np.array(names, dtype=object)
+        self.__dict__ = state  # one step, so that no interruption leaves half of each model
+        return self
+
+    @property
+    def _state(self) -> Fitted:
+        return fitted_state(self)
+
+    @property
+    def _outcome(self) -> Any:
+        return self._state.outcome
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each input column's share of the latent variance, were the columns independent."""
+        fitted = self._state
+        shares = np.zeros(fitted.schema.n_features_in)
+        shares[[column.position for column in fitted.schema.inputs]] = column_importances(fitted.standard)
+        return shares
+
+    def _predict(
+        self, X: Any, result: Callable[..., np.ndarray], exposure: Any = None, with_sd: bool = False
+    ) -> Any:
+        """`Fitted.predict`, lazily for a Dask DataFrame."""
+        if is_dask(X):
+            from ..distributed import predict_lazily
+
+            return predict_lazily(self._state, X, result, exposure, with_sd)
+        return self._state.predict(X, result, exposure, with_sd)
+
+    def _latent(self, X: Any, return_std: bool) -> Any:
+        both = self._predict(X, _side_by_side, with_sd=return_std)
+        return (both[:, 0], both[:, 1]) if return_std else both[:, 0]
+
+    def encode(self, X: Any) -> Tensor:
+        """The table as the inputs of `model_`: the features, then the codes of nested and of crossed groups.
+
+        A feature that was not selected may be absent, and is then NaN.
+        """
+        fitted = self._state
+        x = fitted.encode(X, unselected=True)
+        return x if fitted.model is None else x.to(fitted.model.data[0])
+
+    def contributions(self, X: Any) -> pd.DataFrame:
+        """Each row's intercept, group, main and pair terms, which sum to its latent value.
+
+        That is the logit, the mean of an amount, the log of a count's rate, or the log relative hazard.
+        """
+        return contributions(self._state, X)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, without pickle. An existing file is replaced only on success."""
+        storage.write(path, self._state, self.get_params())
+
+
+def _side_by_side(*columns: Tensor) -> np.ndarray:
+    return np.array([column.numpy() for column in columns]).T
+
+
+def restored(kind: type[HarnessEstimator], fitted: Fitted, parameters: Mapping[str, Any]) -> HarnessEstimator:
+    """An estimator with these options and this fit. Options that it does not know are left out."""
+    model = kind(**{name: parameters[name] for name in parameters.keys() & kind().get_params()})
+    return model._adopt(fitted)
+
+
+def fitted_state(model: HarnessEstimator) -> Fitted:
+    """All that an estimator learned, for the packages that explain, draw and export it."""
+    check_is_fitted(model)
+    return vars(model)["_fitted"]

@@ -1,0 +1,18 @@
+"""From a model file to an estimator of the right class."""
+
+import os
+from typing import Any
+
+from . import storage
+from .base import restored
+from .classifier import HarnessClassifier
+from .regressor import HarnessRegressor
+from .survival import HarnessSurvival
+
+_CLASSES = {kind.__name__: kind for kind in (HarnessClassifier, HarnessRegressor, HarnessSurvival)}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `HarnessClassifier`, `HarnessRegressor` or `HarnessSurvival` in a file, onto the CPU."""
+    fitted, parameters = storage.read(path)
+    return restored(_CLASSES[fitted.outcome.estimator], fitted, parameters)

@@ -1,0 +1,136 @@
+"""`HarnessRegressor`: amounts and counts."""
+
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from ..frames import read_weights
+from ..frames.outcomes import read_amounts
+from .base import HarnessEstimator
+from .fitted import DEFAULT_DRAWS
+from .outcomes import Gaussian, NegativeBinomial, Poisson
+from .outcomes.amounts import Amounts
+from .rows import Rows
+
+_COUNTS = {"poisson": Poisson, "negative_binomial": NegativeBinomial}
+
+
+def _check_exposure(outcome: Amounts, exposure: Any) -> None:
+    if exposure is not None and not outcome.counts:
+        raise ValueError(
+            "exposure is for counts, and this model has family='gaussian'. Fit with family='poisson' or "
+            "'negative_binomial', or leave it out."
+        )
+
+
+class HarnessRegressor(RegressorMixin, HarnessEstimator):
+    """A model of an amount or a count, with smooth main effects and interactions that may differ by group.
+
+    Its other options and attributes are those of `HarnessClassifier`, without `classes_`.
+
+    Args:
+        family: "gaussian" for an amount. "poisson" or "negative_binomial" for a count, whose mean the
+            effects multiply; the second suits counts that vary more than Poisson's.
+
+    Attributes:
+        dispersion_: What was learned of the noise. The variance of an outcome whose mean is m is
+            `dispersion_` if Gaussian, `dispersion_ * m` if Poisson, and else `m + dispersion_ * m^2`.
+
+    Examples:
+        >>> from gp_harness.datasets import simulate
+        >>> data = simulate(4, 1000, n_columns=20)
+        >>> model = HarnessRegressor("group", random_state=0, verbose=False).fit(data.X, data.true_logit)
+        >>> model.predict_interval(data.X, level=0.9).shape
+        (1000, 2)
+    """
+
+    def __init__(
+        self,
+        group_columns: Any = None,
+        order: int = 2,
+        prediction: str = "auto",
+        random_state: Any = None,
+        verbose: bool = True,
+        device: str | torch.device | None = None,
+        *,
+        column_kinds: Mapping[Any, str] | None = None,
+        order_specific: bool = True,
+        n_draws: int = DEFAULT_DRAWS,
+        crossed_columns: Any = None,
+        family: str = "gaussian",
+    ) -> None:
+        super().__init__(
+            group_columns,
+            order,
+            prediction,
+            random_state,
+            verbose,
+            device,
+            column_kinds=column_kinds,
+            order_specific=order_specific,
+            n_draws=n_draws,
+            crossed_columns=crossed_columns,
+        )
+        self.family = family
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, subjects: Any = None, exposure: Any = None
+    ) -> Self:
+        """Fit the model. The other arguments are as for `HarnessClassifier.fit`.
+
+        Args:
+            y: Numbers of any scale; for a count, whole and not negative. Durations become days.
+            exposure: For a count, each row's time or size at risk. The mean is in proportion to it.
+        """
+        families = ("gaussian", *_COUNTS)
+        if not isinstance(self.family, str) or self.family not in families:
+            raise ValueError(f"family must be one of {families}, got {self.family!r}.")
+        outcome = _COUNTS[self.family](exposed=exposure is not None) if self.family in _COUNTS else Gaussian()
+        _check_exposure(outcome, exposure)
+        return self._fit(Rows(X, y, sample_weight, subjects, exposure), outcome)
+
+    def _own_attributes(self, outcome: Any) -> dict[str, Any]:
+        scale = outcome.standardisation[1]
+        return {"dispersion_": outcome.dispersion * scale * scale}
+
+    def predict(self, X: Any, exposure: Any = None, *, return_std: bool = False) -> Any:
+        """The mean outcome of each row. For a Dask DataFrame the result is lazy.
+
+        Args:
+            exposure: For a count, each row's exposure, or one for all; by default one unit.
+            return_std: Also give the posterior standard deviation of that mean, which leaves out the noise.
+                For a count it is the mean times the standard deviation of its logarithm.
+        """
+        outcome = self._outcome
+        _check_exposure(outcome, exposure)
+        if not return_std:
+            return self._predict(X, outcome.mean, exposure)
+        both = self._predict(X, outcome.mean_and_sd, exposure, with_sd=True)
+        return both[:, 0], both[:, 1]
+
+    def predict_interval(self, X: Any, level: float = 0.9, exposure: Any = None) -> Any:
+        """The bounds (`n x 2`) within which a new outcome falls with probability `level`.
+
+        For an amount they follow the skew and the tails of the residuals. For a count they are whole numbers
+        and count as inside, so the probability is usually higher.
+        """
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, such as 0.9; got {level!r}.")
+        _check_exposure(self._outcome, exposure)
+        bounds = partial(self._outcome.quantiles, levels=[(1 - float(level)) / 2, (1 + float(level)) / 2])
+        return self._predict(X, bounds, exposure, with_sd=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """The share of the variance of y that the predictions explain, R^2."""
+        outcome = self._outcome
+        _check_exposure(outcome, exposure)
+        if outcome.counts and outcome.exposed and exposure is None:
+            raise ValueError("This model was fitted with an exposure. Pass that of these rows as exposure.")
+        mean = self._state.predict(X, outcome.mean, exposure, with_sd=False)
+        observed, scale = read_amounts(y, X, counts=False, whole=False), outcome.standardisation[1]
+        return float(r2_score(observed / scale, mean / scale, sample_weight=read_weights(sample_weight, X)))

@@ -1,0 +1,64 @@
+"""The rows of a fit: as the user gave them, and as numbers."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..frames.outcomes import read_exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The arguments of `fit`."""
+
+    X: Any
+    y: Any
+    sample_weight: Any = None
+    subjects: Any = None
+    exposure: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """Rows of positive weight.
+
+    Attributes:
+        x: The kernel's inputs, `n x d`, in float32.
+        y: The likelihood's targets.
+        weight: At most one, in float32.
+        subject: A whole number for each subject, or None.
+        offset: The log exposures, or None.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    subject: np.ndarray | None = None
+    offset: np.ndarray | None = None
+
+    def __sizeof__(self) -> int:
+        return sum(values.nbytes for values in vars(self).values() if values is not None)
+
+    def __getitem__(self, which: Any) -> Self:
+        return replace(self, **{name: v[which] for name, v in vars(self).items() if v is not None})
+
+    def tensors(self, device: torch.device | str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """`x`, `y`, `weight` and `offset`. They share the arrays' memory where they can."""
+        x, y, weight = (
+            torch.from_numpy(np.require(values, requirements="CW")).to(device)
+            for values in (self.x, self.y, self.weight)
+        )
+        return x, y, weight, None if self.offset is None else x.new_tensor(self.offset)
+
+
+def log_exposure(exposure: Any, X: Any) -> np.ndarray | None:
+    """The offset of each row of X, or None."""
+    values = read_exposure(exposure, X)
+    return None if values is None else np.log(values)
+
+
+def is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__")

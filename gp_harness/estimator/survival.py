@@ -1,0 +1,82 @@
+"""`HarnessSurvival`: times to an event."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..evaluation.survival import _concordance
+from ..frames import read_weights
+from ..frames.outcomes import read_horizons
+from ..frames.warn import warn_caller
+from .base import HarnessEstimator
+from .outcomes import Survival
+from .rows import Rows
+
+
+class HarnessSurvival(HarnessEstimator):
+    """Proportional hazards, with smooth main effects and interactions that may differ by group.
+
+    It takes one row a person, with right censoring and ties. It knows no competing risks, and no columns or
+    effects that change with time. Its options and other attributes are those of `HarnessClassifier`, without
+    `classes_`.
+
+    Attributes:
+        baseline_: The `cumulative_hazard` and the `survival` of a row whose `predict` is zero, as a DataFrame
+            indexed by the times at which they step: up to 512 of the events' times.
+        follow_up_: The longest time in training.
+
+    Examples:
+        >>> from gp_harness.datasets import simulate
+        >>> data = simulate(4, 1000, n_columns=20)
+        >>> time = np.random.default_rng(0).exponential(np.exp(-data.true_logit))
+        >>> y = pd.DataFrame({"time": time.clip(max=2), "event": time < 2})
+        >>> model = HarnessSurvival("group", random_state=0, verbose=False).fit(data.X, y)
+        >>> model.predict_risk(data.X, times=[0.5, 1, 2]).shape
+        (1000, 3)
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, subjects: Any = None) -> Self:
+        """Fit the model. The other arguments are as for `HarnessClassifier.fit`.
+
+        Args:
+            y: A DataFrame with the columns `time` and `event`, or scikit-survival's structured array. The
+                event is 1 or True where it happened, and 0 or False where the row was censored.
+        """
+        return self._fit(Rows(X, y, sample_weight, subjects), Survival())
+
+    def _own_attributes(self, outcome: Survival) -> dict[str, Any]:
+        hazard = np.array(outcome.hazard)
+        columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
+        baseline = pd.DataFrame(columns, index=pd.Index(outcome.times, name="time"))
+        return {"baseline_": baseline, "follow_up_": outcome.follow_up}
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Each row's log relative hazard: higher is sooner. `return_std` adds its posterior SD."""
+        return self._latent(X, return_std)
+
+    def predict_risk(self, X: Any, times: Any) -> Any:
+        """The probability of the event by each time, `n x len(times)`. For a Dask DataFrame it is lazy.
+
+        Args:
+            times: In the units of y, or as durations if y had them. Beyond `follow_up_` the data say nothing:
+                the result is then the risk by the end of follow-up, with a warning.
+        """
+        outcome, horizons = self._outcome, read_horizons(times)
+        if (horizons > outcome.follow_up).any():
+            warn_caller(
+                f"times reaches {horizons.max():g}, but follow-up ended at {outcome.follow_up:g}. "
+                "The risk given for a later time is that by the end of follow-up, which is too low. Check "
+                "that times is in the units of y."
+            )
+        return self._predict(X, partial(outcome.risk, times=horizons))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance: the share of comparable pairs in which the higher hazard comes first."""
+        fitted = self._state
+        hazard, weight = fitted.latent_mean(fitted.encode(X)).numpy(), read_weights(sample_weight, X)
+        time, event = fitted.outcome.encode(y, X).T
+        order = np.lexsort((-event, time))
+        weights = np.ones(len(time)) if weight is None else weight[order]
+        return float(_concordance(weights[None], time[order], event[order] > 0, hazard[order])[0])
