@@ -8,11 +8,11 @@ Effects are on the scale of the latent function: the logit, for a classifier. A 
 "parent > child", and all of `X` has the level and group "overall".
 """
 
-from ._effects import main_effect, pair_effect
-from ._heterogeneity import heterogeneity
-from ._importance import importance, importance_matrix
-from ._prior import kernel_matrix, prior_draws
-from ._rows import breakdown, contributions, shapley_values
+from .departures import heterogeneity
+from .effects import main_effect, pair_effect
+from .prior import kernel_matrix, prior_draws
+from .ranking import importance, importance_matrix
+from .rows import breakdown, contributions, shapley_values
 
 __all__ = [
     "breakdown",

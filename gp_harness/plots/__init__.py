@@ -11,12 +11,12 @@ except ImportError as error:
         "Plots and reports need the extra gp-harness[plot]. Run: pip install matplotlib"
     ) from error
 
-from ._effects import main_effect, pair_effect
-from ._evaluation import calibration, evaluation, event_rates
-from ._importance import heterogeneity, importance, importance_matrix
-from ._prior import kernel_matrix, prior_draws
-from ._rows import contributions, waterfall
 from .decisions import capacity, decision_curve
+from .effects import main_effect, pair_effect
+from .prior import kernel_matrix, prior_draws
+from .ranking import heterogeneity, importance, importance_matrix
+from .rows import contributions, waterfall
+from .scores import calibration, evaluation, event_rates
 
 __all__ = [
     "calibration",

@@ -3,9 +3,9 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ._common import axes, check, only, series_style
-from ._text import legend
+from .common import axes, check, only, series_style
 from .forest import forest, intervals, percent, split_series
+from .text import legend
 
 __all__ = ["capacity", "decision_curve"]
 

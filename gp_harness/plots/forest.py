@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ._common import axes, group_axis, group_keys, nested, series_style
+from .common import axes, group_axis, group_keys, nested, series_style
 
 __all__ = ["forest", "intervals", "percent", "split_series"]
 

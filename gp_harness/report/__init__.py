@@ -1,5 +1,5 @@
 """A self-contained HTML report for readers with no Python."""
 
-from ._write import write_report
+from .write import write_report
 
 __all__ = ["write_report"]

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 
 from .. import plots
 from ..evaluation.tables import Z_95
-from ..plots._common import nested
+from ..plots.common import nested
 from ..plots.forest import percent
-from ._cohort import MODEL
-from ._html import FULL, Html, figure, heading, paragraph, table
+from .cohort import MODEL
+from .html import FULL, Html, figure, heading, paragraph, table
 from .scores import is_overall, large_groups, largest_groups
 
 __all__ = ["benefit", "follow_up", "group_follow_up"]

@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 
 from .. import plots
 from ..evaluation import evaluate_regression, evaluate_survival, regression_calibration, survival_calibration
-from ..plots._text import plain, short
-from ._cohort import MODEL
-from ._html import Html, bullets, figure
+from ..plots.text import plain, short
+from .cohort import MODEL
+from .html import Html, bullets, figure
 from .scores import amount_style, by_group, group_table, overall_table, own_scores
 
 __all__ = ["Performance", "regression_performance", "survival_performance"]

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..explain._view import OVERALL
-from ..plots._common import distinct_groups, nested
-from ._cohort import MODEL
-from ._html import FULL, Html, figure, heading, paragraph, table
+from ..explain.view import OVERALL
+from ..plots.common import distinct_groups, nested
+from .cohort import MODEL
+from .html import FULL, Html, figure, heading, paragraph, table
 
 __all__ = [
     "amount_style",

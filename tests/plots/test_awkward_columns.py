@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from gp_harness import HarnessClassifier, explain, plots
-from gp_harness.report._cohort import score_cohort
+from gp_harness.report.cohort import score_cohort
 
 
 @cache
@@ -63,7 +63,7 @@ def test_a_surface_has_its_cells_where_the_rows_are():
 
 def test_the_report_keeps_the_order_of_groups():
     model, X, y = fitted()
-    cohort = score_cohort(model._state, explain._view.read(model, X), X, y, None, None, None, 0, 0)
+    cohort = score_cohort(model._state, explain.view.read(model, X), X, y, None, None, None, 0, 0)
     assert cohort.scores["group"].unique().tolist() == ["overall", "<5", "5-17", "18-64"]
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..estimator.fitted import Fitted
 from ..evaluation import calibration_table, capacity_table, decision_curve, evaluate
-from ..explain._bare import TensorColumn
-from ..explain._view import View
+from ..explain.bare import TensorColumn
+from ..explain.view import View
 from ..frames import Column, encode_labels, read_subjects
 
 __all__ = ["MODEL", "Cohort", "score_cohort"]

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ._bare import Names
-from ._view import objects, read
+from .bare import Names
+from .view import objects, read
 
 __all__ = ["heterogeneity"]
 

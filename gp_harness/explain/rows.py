@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._bare import Names
-from ._view import View, objects, read
+from .bare import Names
+from .view import View, objects, read
 
 __all__ = ["breakdown", "contributions", "shapley_values"]
 

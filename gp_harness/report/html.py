@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
-from ._svg import svg
+from .svg import svg
 
 __all__ = [
     "FULL",

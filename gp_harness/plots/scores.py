@@ -4,9 +4,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ._common import GREY, axes, check, nested, only, series_style
-from ._text import legend
+from .common import GREY, axes, check, nested, only, series_style
 from .forest import forest, intervals, percent, split_series
+from .text import legend
 
 __all__ = ["calibration", "evaluation", "event_rates"]
 

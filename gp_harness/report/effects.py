@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import pandas as pd
 
 from .. import explain, plots
-from ..explain._view import OVERALL, View
-from ._html import FULL, HALF, Html, figure, grid, heading, paragraph
+from ..explain.view import OVERALL, View
+from .html import FULL, HALF, Html, figure, grid, heading, paragraph
 
 __all__ = ["effect_figure", "effects"]
 

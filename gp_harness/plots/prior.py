@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from ._common import RED, axes, check, colour_bar, signed, unsigned
-from ._text import ticks
+from .common import RED, axes, check, colour_bar, signed, unsigned
+from .text import ticks
 
 __all__ = ["kernel_matrix", "prior_draws"]
 

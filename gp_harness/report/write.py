@@ -9,8 +9,8 @@ from typing import Any
 
 from ..estimator import HarnessClassifier
 from ..estimator.container import destination, replace_file
-from ..explain._view import check_count, read
-from ._cohort import score_cohort
+from ..explain.view import check_count, read
+from .cohort import score_cohort
 
 __all__ = ["write_report"]
 
@@ -52,7 +52,7 @@ def write_report(
     Returns:
         The file's absolute path.
     """
-    from ._sections import page  # imports matplotlib, whose absence should be told before any work is done
+    from .sections import page  # imports matplotlib, whose absence should be told before any work is done
 
     if not isinstance(model, HarnessClassifier):
         raise TypeError(

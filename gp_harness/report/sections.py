@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from .. import explain, plots
-from ..explain._view import View
-from ..plots._rows import risk_text
-from ._cohort import Cohort
-from ._effects import effects
-from ._groups import group_differences
-from ._html import FULL, Html, bullets, document, figure, listing, notice, paragraph
-from ._performance import group_scores, headline, performance
+from ..explain.view import View
+from ..plots.rows import risk_text
+from .cohort import Cohort
+from .effects import effects
+from .groups import group_differences
+from .html import FULL, Html, bullets, document, figure, listing, notice, paragraph
+from .performance import group_scores, headline, performance
 
 __all__ = ["page"]
 

@@ -19,7 +19,7 @@ from ..frames.table import plain_name
 from ..frames.text import clean_text
 from ..inference import CoefficientTables, coefficient_tables
 from ..operators import Tree
-from ._bare import Names, TensorColumn, read_bare
+from .bare import Names, TensorColumn, read_bare
 
 __all__ = ["OVERALL", "View", "check_count", "objects", "read"]
 

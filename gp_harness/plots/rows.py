@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..explain._view import check_count
+from ..explain.view import check_count
 from ..frames.table import Table
-from ._common import BLUE, GREY, RED, axes, check, colour_bar
-from ._text import short, ticks
+from .common import BLUE, GREY, RED, axes, check, colour_bar
+from .text import short, ticks
 
 __all__ = ["contributions", "risk_text", "waterfall"]
 

@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ._bare import Names
-from ._view import View, check_count, objects, read
+from .bare import Names
+from .view import View, check_count, objects, read
 
 __all__ = ["importance", "importance_matrix"]
 

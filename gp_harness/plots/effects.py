@@ -12,8 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..explain._view import OVERALL, check_count
-from ._common import (
+from ..explain.view import OVERALL, check_count
+from .axis import Stretch, cell_edges, choose_stretch, round_locally
+from .common import (
     BLUE,
     GREY,
     RED,
@@ -26,8 +27,7 @@ from ._common import (
     signed,
     slanted_ticks,
 )
-from ._text import axis_label, legend, short, ticks
-from .axis import Stretch, cell_edges, choose_stretch, round_locally
+from .text import axis_label, legend, short, ticks
 
 __all__ = ["main_effect", "pair_effect"]
 

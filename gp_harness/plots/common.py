@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from ._text import ticks
+from .text import ticks
 
 __all__ = [
     "BLUE",

@@ -1,9 +1,9 @@
 """The report's sections on how well a classifier predicts."""
 
 from .. import plots
-from ._cohort import Cohort
-from ._html import Html, bullets, figure
+from .cohort import Cohort
 from .decisions import benefit, follow_up, group_follow_up
+from .html import Html, bullets, figure
 from .scores import by_group, group_table, largest_groups, overall_table, own_scores
 
 __all__ = ["group_scores", "headline", "largest_groups", "performance"]

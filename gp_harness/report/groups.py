@@ -6,12 +6,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import explain, plots
-from ..explain._view import OVERALL, View
-from ..plots._common import nested
-from ._cohort import Cohort
-from ._effects import effect_figure
-from ._html import FULL, HALF, Html, figure, grid, heading, listing, paragraph
-from ._performance import largest_groups
+from ..explain.view import OVERALL, View
+from ..plots.common import nested
+from .cohort import Cohort
+from .effects import effect_figure
+from .html import FULL, HALF, Html, figure, grid, heading, listing, paragraph
+from .performance import largest_groups
 
 __all__ = ["group_differences"]
 

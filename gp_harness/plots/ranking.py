@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
-from ..explain._view import check_count
-from ._common import (
+from ..explain.view import check_count
+from .common import (
     BLUE,
     GREY,
     RED,
@@ -19,7 +19,7 @@ from ._common import (
     slanted_ticks,
     unsigned,
 )
-from ._text import legend, ticks
+from .text import legend, ticks
 
 __all__ = ["heterogeneity", "importance", "importance_matrix"]
 

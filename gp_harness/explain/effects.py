@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..bases.statistics import Role
-from ._bare import Names
-from ._view import View, check_count, objects, read
+from .bare import Names
+from .view import View, check_count, objects, read
 
 __all__ = ["main_effect", "pair_effect"]
 

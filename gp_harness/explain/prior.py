@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 
 from ..kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel
-from ._bare import Names
-from ._view import check_count, read
+from .bare import Names
+from .view import check_count, read
 
 __all__ = ["kernel_matrix", "prior_draws"]
 
