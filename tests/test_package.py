@@ -22,7 +22,7 @@ PUBLIC_NAMES = {
     "gp_harness.datasets": "Cohort SimulatedCohort load_diabetes130 load_support2 simulate",
     "gp_harness.evaluation": "calibration_table evaluate",
     "gp_harness.explain": """
-        breakdown contributions heterogeneity importance importance_matrix kernel_matrix main_effect
+        breakdown contributions discoveries heterogeneity importance importance_matrix kernel_matrix main_effect
         pair_effect prior_draws shapley_values
     """,
     "gp_harness.plots": """

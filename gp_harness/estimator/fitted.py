@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._memory import require_memory
+from ..discovery import Finding, run_tests
 from ..frames import Schema
 from ..frames.encoder import Encoder
 from ..frames.warn import warn_caller
@@ -65,6 +66,7 @@ class Fitted:
         model: The GPyTorch model with its training rows, where they are at hand.
         draw: Makes the posterior draws (`k x N x D`) when there is no `model`. Copies and pickles drop it,
             since it refers to the training rows.
+        findings: The tests of its terms, once they have been run.
     """
 
     schema: Schema
@@ -76,6 +78,7 @@ class Fitted:
     num_draws: int
     model: HarnessGP | None = None
     draw: Callable[[int, int], Tensor] | None = None
+    findings: list[Finding] | None = None
     _in_unit: tuple[CoefficientTables, CoefficientTables] | None = field(default=None, init=False, repr=False)
 
     @property
@@ -159,6 +162,23 @@ class Fitted:
                 "original with save(path) while a Dask Client is running, or refit."
             )
         return self.draw(self.num_draws, self.seed)
+
+    @property
+    def can_test(self) -> bool:
+        """Whether the rows are at hand with their subjects, which no model file holds."""
+        return hasattr(self.model, "train_subjects")
+
+    def tested(self) -> list[Finding]:
+        """The tests of the model's terms, which are run on the first call."""
+        if self.findings is None:
+            if self.model is None or not self.can_test:
+                raise ValueError(
+                    "This model holds no tests of its terms: it was saved without them, as release 0.1 saved "
+                    "every model. Refit it on its training rows."
+                )
+            with plain_modes(self.model.data[0].device):
+                self.findings = run_tests(self.model)
+        return self.findings
 
     def _from_rows(self, x: Tensor, moment: str) -> Tensor:
         assert self.model is not None

@@ -9,6 +9,7 @@ Effects are on the scale of the latent function: the logit, for a classifier. A 
 """
 
 from .departures import heterogeneity
+from .discoveries import discoveries
 from .effects import main_effect, pair_effect
 from .prior import kernel_matrix, prior_draws
 from .ranking import importance, importance_matrix
@@ -17,6 +18,7 @@ from .rows import breakdown, contributions, shapley_values
 __all__ = [
     "breakdown",
     "contributions",
+    "discoveries",
     "heterogeneity",
     "importance",
     "importance_matrix",

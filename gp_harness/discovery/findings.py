@@ -1,0 +1,62 @@
+"""All the tests of a model, and the control of their false discovery rate."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from . import constants as c
+from . import hypotheses
+from .groups import group_tests
+from .nuisance import Intercepts, Nuisance, first_prior
+from .rivals import rivals
+from .scores import score_tests
+from .working import Working, linearise
+
+
+class Finding(NamedTuple):
+    """One test.
+
+    Attributes:
+        kind: "main", "pair", "triple", "groups" or "cluster".
+        columns: Its places among the kernel's covariates, ascending.
+        p_value: It allows for any search that chose the term.
+    """
+
+    kind: str
+    columns: tuple[int, ...]
+    p_value: float
+
+
+def _findings(working: Working) -> list[Finding]:
+    intercepts, prior = Intercepts(working), first_prior(working)
+    nuisance = Nuisance(working, intercepts, prior)
+    results = score_tests(nuisance, hypotheses.mains(working.library))
+    ranked = [main.columns[0] for main in sorted(results, key=lambda main: results[main][0])]
+    charges = hypotheses.pairs(working, ranked) | hypotheses.triples(working)
+    results |= score_tests(nuisance, [*charges, *hypotheses.clusters(working.library)])
+    varying = group_tests(nuisance, ranked)
+    if len(freed := rivals(working, results)):
+        del nuisance
+        promising = [hypothesis for hypothesis, (p, _) in results.items() if p <= c.PROMISING]
+        results |= score_tests(Nuisance(working, intercepts, prior | freed), promising)
+    return [
+        *(Finding(h.kind, h.columns, min(1.0, p * charges.get(h, 1.0))) for h, (p, _) in results.items()),
+        *(Finding("groups", (j,), min(1.0, p)) for j, p in varying.items()),
+    ]
+
+
+def run_tests(model: Any) -> list[Finding]:
+    """Test the terms of a trained `LaplaceGP` or `ExactGP` on its rows, whose subjects are `train_subjects`."""
+    device = next(model.parameters()).device
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        return sorted(_findings(linearise(model)))
+
+
+def q_values(p_values: Sequence[float]) -> np.ndarray:
+    """The least false discovery rate at which Benjamini and Hochberg's procedure accepts each test."""
+    p = np.asarray(p_values, dtype=np.float64)
+    order, q = np.argsort(-p, kind="stable"), np.empty_like(p)
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q

@@ -1,0 +1,48 @@
+"""Tail probabilities, and ways to combine them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_BISECTIONS = 30
+_NEAR_MEAN = 1e-4  # the saddlepoint formula is 0/0 at the mean
+_LARGEST = 0.9  # a p-value near one would cancel a small one in a Cauchy combination
+TINY = 1e-300
+
+
+def mixture_tail(value: Tensor, weights: Tensor) -> Tensor:
+    """`P(sum_k weights_k chi^2_1 > value)` for `value` (`...`) and `weights` (`... x k`), in float64.
+
+    This is the saddlepoint approximation in Barndorff-Nielsen's form (Kuonen, 1999), whose relative error
+    stays small however far the tail. It is one where all weights are zero.
+    """
+    top = weights.amax(-1)
+    weights = (weights / top.clamp_min(TINY)[..., None]).clamp_min(0)
+    value = (value / top.clamp_min(TINY)).clamp(1e-8, 1e8)
+    # The saddlepoint s solves sum(weights / (1 - 2 s weights)) = value. The unknown is log(1 - 2 s).
+    low, high = -value.log(), (weights.shape[-1] / value).clamp_min(1).log() + 1
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        above = (weights / (1 + weights * middle.expm1()[..., None])).sum(-1) > value
+        low, high = torch.where(above, middle, low), torch.where(above, high, middle)
+    point = -torch.where(low.abs() < _NEAR_MEAN, _NEAR_MEAN, low).expm1()
+    ratio = weights * point[..., None] / (1 - weights * point[..., None])
+    w = point.sign() * (ratio - ratio.log1p()).sum(-1).sqrt()
+    v = point.sign() * (ratio.square().sum(-1) / 2).sqrt()
+    return torch.where(top > 0, torch.special.erfc((w + (v / w).log() / w) / math.sqrt(2)) / 2, 1)
+
+
+def square_tail(square: Tensor) -> Tensor:
+    """`P(chi^2_1 > square)`."""
+    return torch.special.erfc((square / 2).sqrt())
+
+
+def combine(p: Tensor, weight: Tensor) -> Tensor:
+    """The Cauchy combination of p-values (`... x k`), which holds in the tail however they are correlated.
+
+    It is one where all weights are zero.
+    """
+    total = weight.sum(-1)
+    mean = (weight / torch.tan(math.pi * p.clamp(TINY, _LARGEST))).sum(-1) / total.clamp_min(TINY)
+    return torch.where(total > 0, torch.atan2(torch.ones_like(mean), mean) / math.pi, 1)

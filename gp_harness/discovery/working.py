@@ -1,0 +1,189 @@
+"""A trained model as a weighted linear model: its working response at the mode, for any family."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..inference.iterative import TableSolver
+from ..inference.observations import Observations
+from ..inference.prediction import prior_of
+from ..inference.profiled import rows_for_mode
+from ..kernels.structure import structure_of
+from ..operators import Design, Tree
+from ..training.constants import INTERCEPT_VARIANCE
+from ..training.evidence import read_problem
+from ..training.fitting import left_by_others
+from . import constants as c
+from .library import Library, read_library
+from .tails import TINY
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """`n` rows and a model's `D` terms, in units of `Problem.scale`. Values of rows are float64.
+
+    Attributes:
+        library: The basis functions at the rows.
+        allowed: As in `Problem`.
+        tree: The groups.
+        node: The rows' nodes, `n x K`.
+        subject: Their subjects, coded from 0, or None.
+        weight: Their expected curvature W.
+        response: W times their working response, less the groups' `departures`.
+        noise: The variance of each row's score, in one or two models of it: `1 x n` or `2 x n`.
+        factors: The terms' functions in the library, `D x 3`.
+        variances: Their prior variances, `N x D`.
+        departures: The groups' fitted departures, `N x D`. They average zero over the rows.
+        design: The terms at the rows.
+    """
+
+    library: Library
+    allowed: Tensor
+    tree: Tree
+    node: Tensor
+    subject: Tensor | None
+    weight: Tensor
+    response: Tensor
+    noise: Tensor
+    factors: Tensor
+    variances: Tensor
+    departures: Tensor
+    design: Design
+
+    @cached_property
+    def rows(self) -> float:
+        """The number of rows of equal weight that would say as much."""
+        return float(self.weight.sum() ** 2 / self.weight.square().sum())
+
+    @cached_property
+    def sampling_variance(self) -> float:
+        """That of the coefficient of a lone function with a mean square of one."""
+        return float(self.noise[0].sum() / self.weight.sum() ** 2)
+
+    @cached_property
+    def group_weight(self) -> Tensor:
+        """The sum of W at or below each node, `N`."""
+        return self.by_group(self.weight)
+
+    def by_group(self, values: Tensor) -> Tensor:
+        """Values of the rows (`... x n`) summed at or below each node: `... x N`."""
+        total = sum(
+            totals(values, node, len(self.tree)) * (k == 0 or self.tree.depth < 0)
+            for k, node in enumerate(self.node.T)
+        )
+        return self.tree.up(torch.as_tensor(total)[..., None])[..., 0]
+
+    def by_subject(self, values: Tensor) -> Tensor:
+        """Values of the rows (`... x n`) summed within each subject."""
+        return values if self.subject is None else totals(values, self.subject, int(self.subject.max()) + 1)
+
+
+def totals(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Sums of `values` (`... x n`) by their `index`: `... x size`."""
+    return values.new_zeros(*values.shape[:-1], size).scatter_add_(-1, index.expand_as(values), values)
+
+
+def _average(design: Design, tree: Tree, table: Tensor) -> Tensor:
+    """The mean over the rows of their coefficients in `table` (`N x D`)."""
+    nodes = design.tiling.node.repeat_interleave(design.tiling.size)[design.tiling.filled]
+    counts = torch.bincount(nodes, minlength=len(tree)).to(table)
+    return counts @ tree.down(table) / design.tiling.slot.shape[1]
+
+
+def _group_level(design: Design, tree: Tree) -> Tensor:
+    """Whether each term varies mostly between the groups of each layer, and little within: `layers x D`."""
+    ones = design.values.new_ones(design.tiling.slot.shape[1])
+    sums, squares = (tree.up(design.moments(ones, squared)).double() for squared in (False, True))
+    counts, layers = sums[:, :1], 1 + int(tree.layer.max())
+    within = totals((squares - sums**2 / counts.clamp_min(1)).T, tree.layer, layers).T
+    spread = within / totals((counts[:, 0] - 1).clamp_min(0), tree.layer, layers)[:, None].clamp_min(TINY)
+    return spread < (1 - c.GROUP_LEVEL_SHARE) * spread[0]
+
+
+def _intercept_variances(
+    design: Design, tree: Tree, variances: Tensor, table: Tensor, level: Tensor, weight: Tensor
+) -> Tensor:
+    """The variance of each group's intercept (`N`), with what terms of the groups may have taken from it.
+
+    Among few groups, a column that describes the groups can fit their intercepts by chance. Training then
+    learns too small a variance for them, and the column would pass its test.
+    """
+    result, common = variances[:, 0].clone(), _average(design, tree, table)
+    apart = torch.cat([-common[None] + table[:1], table[1:]])
+    for layer in range(1, len(level)):
+        nodes = tree.layer == layer
+        own = level[layer] & ~level[layer - 1] if layer <= len(tree.levels) else level[layer]
+        shared, varying = (
+            design.evaluate(tree.down(part * own)).double().var(correction=0)
+            for part in (pad(common[None], (0, 0, 0, len(tree) - 1)), apart)
+        )
+        result[nodes] += varying + shared * min(1, c.FEW_GROUPS / int(nodes.sum()))
+        result[nodes] = result[nodes].clamp_min(c.INTERCEPT_FLOOR * nodes.sum() / weight.sum())
+    result[0] = INTERCEPT_VARIANCE
+    return result
+
+
+def _noise(given: Tensor, weight: Tensor, square: Tensor) -> Tensor:
+    """Variances of the rows' scores that sum to `square`, for rows with the sample weights `given`.
+
+    The first is right if those weights depend on the columns alone, and the second if on the outcome alone.
+    """
+    if given.min() == given.max():
+        return (weight * given.maximum(square / weight.sum()))[None]
+    shapes = torch.stack([weight * given, weight / given.clamp_min(TINY)])
+    return shapes * square / shapes.sum(1, keepdim=True)
+
+
+def linearise(model: Any) -> Working:
+    """Find the mode of a model's terms on its rows, or on a sample of whole subjects if they are very many."""
+    if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
+        raise ValueError(
+            f"The tests need a LaplaceGP or ExactGP with training data, got {type(model).__name__}."
+        )
+    prior = prior_of(model)(*model.train_inputs)
+    covariance: Any = prior.lazy_covariance_matrix
+    structure = structure_of(covariance)
+    observations = Observations.of(model.likelihood, model, prior, model.train_targets).fixed()
+    if structure is None or observations.mean.dim() > 1:
+        raise ValueError(
+            "The tests need one model, not a batch, whose covariance is a HarnessKernel or "
+            "FunctionalAnovaKernel, alone or in a ScaleKernel, whose forward is not overridden."
+        )
+    problem = read_problem(
+        structure, covariance.x1, observations, getattr(model, "train_subjects", None), c.SEED
+    )
+    library, place = read_library(structure, problem)
+    terms, tree, scale = structure.terms, problem.tree, problem.scale
+    design = Design(terms, library.functions.values[place].T.to(problem.x), problem.tiling)
+    variances = structure.variances().to(problem.x)
+    solver = TableSolver(rows_for_mode(design, problem.observations), tree, variances, c.MODE_TOLERANCE)
+    table = solver.fit(problem.max_steps) / scale
+    latent = design.evaluate(tree.down(table))
+    rows = problem.observations.profiled(latent * scale)
+    score = rows.derivatives(latent * scale)[0].double() * scale
+    weight = rows.expected_curvature(latent * scale).double() * scale**2
+    left = left_by_others(weight, solver.precision.degrees(solver.precision.root_information()))
+    level = _group_level(design, tree)
+    departures = table * (~level[tree.layer] & (tree.layer > 0)[:, None] & (terms.order > 0))
+    departures[0] = -_average(design, tree, departures)
+    variances = variances.double() / scale**2
+    variances[:, 0] = _intercept_variances(design, tree, variances, table, level, weight)
+    subject = None if problem.subject is None else problem.subject.unique(return_inverse=True)[1]
+    return Working(
+        library=library,
+        allowed=problem.allowed,
+        tree=tree,
+        node=problem.node,
+        subject=None if subject is None or int(subject.max()) + 1 == len(subject) else subject,
+        weight=weight,
+        response=score + weight * (latent - design.evaluate(tree.down(departures))),
+        noise=_noise(rows.weight.double(), weight, score.square().sum() / left),
+        factors=pad(place, (0, 1), value=-1)[terms.factors],
+        variances=variances,
+        departures=departures,
+        design=design,
+    )
