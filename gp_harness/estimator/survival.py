@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..evaluation.survival import _concordance
+from ..evaluation.survival import concordance
 from ..frames import read_weights
 from ..frames.outcomes import read_horizons
 from ..frames.warn import warn_caller
@@ -79,4 +79,4 @@ class HarnessSurvival(HarnessEstimator):
         time, event = fitted.outcome.encode(y, X).T
         order = np.lexsort((-event, time))
         weights = np.ones(len(time)) if weight is None else weight[order]
-        return float(_concordance(weights[None], time[order], event[order] > 0, hazard[order])[0])
+        return float(concordance(weights[None], time[order], event[order] > 0, hazard[order])[0])

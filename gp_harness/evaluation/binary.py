@@ -21,6 +21,7 @@ def evaluate(
     probabilities: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     subjects: ArrayLike | None = None,
     periods: ArrayLike | None = None,
     min_group_size: int = 30,
@@ -34,6 +35,7 @@ def evaluate(
         y: Two kinds of label. The event is ``pos_label``, or else the later in sort order.
         probabilities: The event's probability: one vector, or a mapping or DataFrame of them by model.
         groups: A vector, or a column for each level of the hierarchy, outermost first.
+        crossed: A vector, or a column for each factor that is crossed with those. Each is a level of its own.
         subjects: Each row's patient. If given, the bootstrap draws patients instead of rows.
         periods: Labels to score apart, such as "retrospective" and "prospective".
         min_group_size: Groups with fewer rows in a period are not scored.
@@ -45,7 +47,7 @@ def evaluate(
         (below 1 is over-confident). A group is named by its path, "parent > child"; the whole table has
         level and group "overall". Where ``value`` is NaN, ``reason`` says why.
     """
-    data = read_binary(y, probabilities, groups, subjects, periods, pos_label)
+    data = read_binary(y, probabilities, groups, crossed, subjects, periods, pos_label)
 
     def prepare(model: Hashable, rows: np.ndarray) -> tuple[Measure, list[str]]:
         events, p = data.y[rows], data.models[model][rows]
@@ -61,6 +63,7 @@ def calibration_table(
     probabilities: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     periods: ArrayLike | None = None,
     n_bins: int = 10,
     pos_label: Hashable | None = None,
@@ -72,7 +75,7 @@ def calibration_table(
     interval, which takes rows to be independent.
     """
     check_count("n_bins", n_bins, 1)
-    data = read_binary(y, probabilities, groups, None, periods, pos_label)
+    data = read_binary(y, probabilities, groups, crossed, None, periods, pos_label)
     records = []
     for cell, rows in data.cells():
         for model, values in data.models.items():

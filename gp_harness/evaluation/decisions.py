@@ -18,6 +18,7 @@ def decision_curve(
     probabilities: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     periods: ArrayLike | None = None,
     thresholds: ArrayLike | None = None,
     pos_label: Hashable | None = None,
@@ -33,7 +34,7 @@ def decision_curve(
         every row, and on none.
     """
     cuts = np.arange(1, 100) / 100 if thresholds is None else _fractions("thresholds", thresholds, 0)
-    data = read_binary(y, probabilities, groups, None, periods, pos_label)
+    data = read_binary(y, probabilities, groups, crossed, None, periods, pos_label)
     odds, records = cuts / (1 - cuts), []
     for cell, rows in data.cells():
         n, events = len(rows), int(data.y[rows].sum())
@@ -52,6 +53,7 @@ def capacity_table(
     probabilities: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     periods: ArrayLike | None = None,
     shares: ArrayLike = (0.05, 0.1, 0.2),
     within_groups: bool = False,
@@ -71,7 +73,7 @@ def capacity_table(
         A share of no rows is NaN. The 95% Wilson intervals take rows as independent and the list as given.
     """
     tops = _fractions("shares", shares, 1)
-    data = read_binary(y, probabilities, groups, None, periods, pos_label)
+    data = read_binary(y, probabilities, groups, crossed, None, periods, pos_label)
     records, cut_offs = [], {}
     for cell, rows in data.cells():
         events = data.y[rows]

@@ -25,12 +25,15 @@ class Data:
     levels: dict[Hashable, pd.Series]
     subjects: np.ndarray
     periods: pd.Series
+    crossed: dict[Hashable, pd.Series]
 
     def cells(self) -> Iterator[tuple[tuple[Hashable, Hashable, str], np.ndarray]]:
-        """Yield (period, level, group) and its row numbers, the outermost level first."""
-        table = pd.concat([self.periods, *self.levels.values()], axis=1, ignore_index=True)
-        for depth, level in enumerate(["overall", *self.levels]):
-            for (period, *path), rows in table.groupby(list(range(depth + 1)), dropna=False, observed=True):
+        """Yield (period, level, group) and its row numbers: outermost first, crossed factors last."""
+        columns = [self.periods, *self.levels.values(), *self.crossed.values()]
+        table = pd.concat(columns, axis=1, ignore_index=True)
+        for depth, level in enumerate(["overall", *self.levels, *self.crossed]):
+            keys = list(range(depth + 1)) if depth <= len(self.levels) else [0, depth]
+            for (period, *path), rows in table.groupby(keys, dropna=False, observed=True):
                 name = " > ".join("(missing)" if pd.isna(node) else str(node) for node in path)
                 yield (period, level, name if path else "overall"), rows.index.to_numpy()
 
@@ -83,28 +86,40 @@ class Reader:
             raise ValueError(f"{argument} is empty; pass at least one model's vector.")
         return models
 
+    def _factors(self, argument: str, given: Any, default: str, numbered: str) -> dict[Hashable, pd.Series]:
+        if isinstance(given, np.ndarray) and given.ndim == 2:
+            given = {f"{numbered} {i}": column for i, column in enumerate(given.T, 1)}
+        named = {} if given is None else _named(given, getattr(given, "name", None) or default)
+        return {level: self.vector(argument, values, complete=False) for level, values in named.items()}
+
     def data(
-        self, y: np.ndarray, models: dict[Hashable, np.ndarray], groups: Any, subjects: Any, periods: Any
+        self,
+        y: np.ndarray,
+        models: dict[Hashable, np.ndarray],
+        groups: Any,
+        crossed: Any,
+        subjects: Any,
+        periods: Any,
     ) -> Data:
-        levels, rows = {}, np.arange(self.n)
-        if groups is not None:
-            if isinstance(groups, np.ndarray) and groups.ndim == 2:
-                groups = {f"level {i}": column for i, column in enumerate(groups.T, 1)}
-            named = _named(groups, getattr(groups, "name", None) or "group")
-            levels = {level: self.vector("groups", values, complete=False) for level, values in named.items()}
+        levels, rows = self._factors("groups", groups, "group", "level"), np.arange(self.n)
+        factors = self._factors("crossed", crossed, "crossed", "crossed")
+        if both := [name for name in factors if name in levels]:
+            raise ValueError(f"{both[0]!r} is in both groups and crossed. Keep it in one of them.")
         patients = rows if subjects is None else pd.factorize(self.vector("subjects", subjects))[0]
         period = pd.Series("all", index=range(self.n)) if periods is None else self.vector("periods", periods)
-        return Data(y, models, levels, patients, period)
+        return Data(y, models, levels, patients, period, factors)
 
 
-def read_binary(y: Any, probabilities: Any, groups: Any, subjects: Any, periods: Any, pos_label: Any) -> Data:
+def read_binary(
+    y: Any, probabilities: Any, groups: Any, crossed: Any, subjects: Any, periods: Any, pos_label: Any
+) -> Data:
     if np.ndim(y) != 1 or len(y) == 0:
         raise ValueError(f"y must be a non-empty vector of labels, got shape {np.shape(y)}.")
     reader = Reader(y, len(y))
     events = _events(reader.vector("y", y), pos_label)
     rule = "numbers from 0 to 1; pass probabilities, not logits or labels"
     models = reader.models("probabilities", probabilities, (0, 1), rule, " Pass predict_proba(X)[:, 1].")
-    return reader.data(events, models, groups, subjects, periods)
+    return reader.data(events, models, groups, crossed, subjects, periods)
 
 
 def _named(columns: Any, default: Hashable) -> dict[Hashable, Any]:

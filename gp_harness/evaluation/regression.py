@@ -22,6 +22,7 @@ def evaluate_regression(
     predictions: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     counts: bool = False,
     exposure: ArrayLike | None = None,
     lower: Columns | None = None,
@@ -48,7 +49,7 @@ def evaluate_regression(
         also "poisson_deviance" (a row's mean) and "deviance_explained"; with intervals also "coverage", the
         share of outcomes inside them, ends included. A group's explained shares are against its own mean.
     """
-    reader, data = _read(y, predictions, groups, subjects, periods, counts)
+    reader, data = _read(y, predictions, groups, crossed, subjects, periods, counts)
     sizes = np.ones(reader.n)
     if exposure is not None:
         if not counts:
@@ -83,6 +84,7 @@ def regression_calibration(
     predictions: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     periods: ArrayLike | None = None,
     n_bins: int = 10,
 ) -> pd.DataFrame:
@@ -93,7 +95,7 @@ def regression_calibration(
     NaN for a single row.
     """
     check_count("n_bins", n_bins, 1)
-    data, records = _read(y, predictions, groups, None, periods, False)[1], []
+    data, records = _read(y, predictions, groups, crossed, None, periods, False)[1], []
     for cell, rows in data.cells():
         for model, values in data.models.items():
             bins = quantile_bins(values[rows], n_bins)
@@ -108,7 +110,7 @@ def regression_calibration(
 
 
 def _read(
-    y: Any, predictions: Any, groups: Any, subjects: Any, periods: Any, counts: bool
+    y: Any, predictions: Any, groups: Any, crossed: Any, subjects: Any, periods: Any, counts: bool
 ) -> tuple[Reader, Data]:
     if np.ndim(y) != 1:
         raise ValueError(f"y must be a vector of numbers, got shape {np.shape(y)}.")
@@ -118,7 +120,7 @@ def _read(
         models = reader.models("predictions", predictions, (np.finfo(float).tiny, np.finfo(float).max), rule)
     else:
         models = reader.models("predictions", predictions)
-    return reader, reader.data(amounts, models, groups, subjects, periods)
+    return reader, reader.data(amounts, models, groups, crossed, subjects, periods)
 
 
 def _covered(reader: Reader, data: Data, lower: Any, upper: Any) -> dict[Hashable, np.ndarray]:

@@ -17,7 +17,7 @@ from ..frames.outcomes import read_survival
 from .inputs import CELL, Columns, Data, Reader, check_count
 from .tables import Measure, quantile_bins, ratio, score_table, wilson
 
-__all__ = ["evaluate_survival", "survival_calibration"]
+__all__ = ["concordance", "evaluate_survival", "survival_calibration"]
 
 _TOO_SHORT = "follow-up ends before the horizon"
 
@@ -27,6 +27,7 @@ def evaluate_survival(
     risks: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     horizon: float | dt.timedelta | None = None,
     subjects: ArrayLike | None = None,
     periods: ArrayLike | None = None,
@@ -48,7 +49,7 @@ def evaluate_survival(
         and "observed_to_expected", the Kaplan-Meier risk over the mean predicted risk. Both take censoring
         to be independent of risk within the group that is scored.
     """
-    data, event, limit = _read(y, risks, groups, subjects, periods, horizon)
+    data, event, limit = _read(y, risks, groups, crossed, subjects, periods, horizon)
     metrics = ["concordance"] if limit is None else ["concordance", "brier", "observed_to_expected"]
 
     def prepare(model: Hashable, rows: np.ndarray) -> tuple[Measure, list[str]]:
@@ -57,7 +58,7 @@ def evaluate_survival(
 
         def measure(weights: np.ndarray) -> np.ndarray:
             weights = weights[:, order]
-            scores = [_concordance(weights, time, had, risk)]
+            scores = [concordance(weights, time, had, risk)]
             if limit is not None:
                 known, by_then = _known_weights(weights, time, had, limit), had & (time <= limit)
                 scores.append(known @ (by_then - risk) ** 2 / weights.sum(axis=1))
@@ -77,6 +78,7 @@ def survival_calibration(
     risks: Columns,
     groups: Columns | None = None,
     *,
+    crossed: Columns | None = None,
     horizon: float | dt.timedelta,
     periods: ArrayLike | None = None,
     n_bins: int = 10,
@@ -88,7 +90,7 @@ def survival_calibration(
     as would give Greenwood's variance. ``observed`` is NaN if a bin's follow-up ends before the horizon.
     """
     check_count("n_bins", n_bins, 1)
-    data, event, limit = _read(y, risks, groups, None, periods, horizon)
+    data, event, limit = _read(y, risks, groups, crossed, None, periods, horizon)
     if limit is None:
         raise ValueError("horizon must be the time by which the risks are predicted, got None.")
     records = []
@@ -107,7 +109,7 @@ def survival_calibration(
 
 
 def _read(
-    y: Any, risks: Any, groups: Any, subjects: Any, periods: Any, horizon: Any
+    y: Any, risks: Any, groups: Any, crossed: Any, subjects: Any, periods: Any, horizon: Any
 ) -> tuple[Data, np.ndarray, float | None]:
     """The data with the times as its outcome, the events, and the horizon as a number."""
     first = (
@@ -117,7 +119,11 @@ def _read(
     like = pd.DataFrame(index=reader.indexes["y"]) if reader.indexes else np.empty((reader.n, 0))
     time, event = read_survival(y, like, whole=False)
     if horizon is None:
-        return reader.data(time, reader.models("risks", risks), groups, subjects, periods), event > 0, None
+        return (
+            reader.data(time, reader.models("risks", risks), groups, crossed, subjects, periods),
+            event > 0,
+            None,
+        )
     if isinstance(horizon, dt.timedelta | np.timedelta64):
         horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
     if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
@@ -129,7 +135,7 @@ def _read(
         )
     rule = "numbers from 0 to 1; pass the probability of the event by the horizon, not a log hazard"
     models = reader.models("risks", risks, (0, 1), rule, " Pass one horizon's column, as in risks[:, 0].")
-    return reader.data(time, models, groups, subjects, periods), event > 0, float(horizon)
+    return reader.data(time, models, groups, crossed, subjects, periods), event > 0, float(horizon)
 
 
 # From here on, rows are sorted by time, with events before censorings at the same time.
@@ -142,7 +148,7 @@ def _running(weights: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _concordance(weights: np.ndarray, time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> np.ndarray:
+def concordance(weights: np.ndarray, time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> np.ndarray:
     """Harrell's concordance in each draw, in O(n log n).
 
     The rows that outlast an event are a range of the sorted rows. Splitting all rows stably by each bit of

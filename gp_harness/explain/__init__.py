@@ -1,11 +1,12 @@
 """What a fitted model has learned, as DataFrames under the user's own column and group names.
 
-`model` is a fitted `HarnessClassifier`, with a table as `X`. Or it is a `LaplaceGP`, an `ExactGP` or their
+`model` is a fitted estimator, with a table as `X`. Or it is a `LaplaceGP`, an `ExactGP` or their
 `CoefficientTables`, with a tensor as `X`; `names` then names the tensor's columns, as a list, or as a mapping
 from each name to the labels of its codes (None for a number).
 
-Effects are on the scale of the latent function: the logit, for a classifier. A group is named by its path,
-"parent > child", and all of `X` has the level and group "overall".
+Effects are on the scale of the latent function, which each frame names in `attrs["unit"]`: log odds, the
+outcome's own units, a log rate or a log hazard ratio. A group is named by its path, "parent > child", and all
+of `X` has the level and group "overall". A crossed factor is a level of its own.
 """
 
 from .departures import heterogeneity

@@ -4,20 +4,35 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import gpytorch
 import numpy as np
 import pandas as pd
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from ..bases.statistics import Role
 from ..estimator.contributions import Decomposition
 from ..inference import CoefficientTables, coefficient_tables
-from ..inference.prediction import CHUNK_ROWS, prior_of
+from ..inference.prediction import CHUNK_ROWS, BlockFits, block_fits, prior_of
+from ..likelihoods import (
+    LaplaceBernoulliLikelihood,
+    LaplaceCoxLikelihood,
+    LaplaceGaussianLikelihood,
+    LaplaceNegativeBinomialLikelihood,
+    LaplacePoissonLikelihood,
+)
 
 __all__ = ["Names", "TensorColumn", "read_bare"]
 
 Names: TypeAlias = Sequence[Hashable] | Mapping[Any, Sequence[str] | Mapping[int, str] | None] | None
+
+_SCALES = (
+    (LaplaceBernoulliLikelihood, "binary", "log odds"),
+    (LaplacePoissonLikelihood, "poisson", "log rate"),
+    (LaplaceNegativeBinomialLikelihood, "negative_binomial", "log rate"),
+    (LaplaceCoxLikelihood, "survival", "log hazard ratio"),
+    (GaussianLikelihood | LaplaceGaussianLikelihood, "gaussian", "y"),
+)
 
 
 @dataclass(frozen=True)
@@ -69,12 +84,12 @@ def _latent(model: Any, dims: list[int]) -> Callable[[Tensor], Tensor]:
             )
         rows = model.train_inputs[0][:1].repeat(len(x), 1)
         rows[:, dims] = x.to(rows)
-        training = model.training
-        try:
-            with gpytorch.settings.debug(False), gpytorch.settings.skip_posterior_variances():
-                return torch.cat([model.eval()(part).mean for part in rows.split(CHUNK_ROWS)]).to(x)
-        finally:
-            model.train(training)
+        prior = prior_of(model)
+        # A stock ExactGP's cache holds its own strategy, and is left alone.
+        has_cache = hasattr(model, "division")
+        fits = block_fits(model, prior) if has_cache else BlockFits(model, prior, default_solver="auto")
+        parts = rows.split(CHUNK_ROWS)
+        return fits.average(lambda block: torch.cat([block.mean(prior, [part]) for part in parts])).to(x)
 
     return latent
 
@@ -109,8 +124,15 @@ def read_bare(model: Any, X: Any, names: Names) -> tuple[Decomposition, list[Ten
     x = rows[:, dims].to("cpu", dtype).double()  # rounded as the training rows were
     kernel, named = tables.kernel, _read_names(names, width)
     bases = kernel.anova_kernel.bases
-    kinds = dict.fromkeys(kernel.group_dims, "group")
+    kinds = dict.fromkeys(tables.structure.code_dims, "group")
     kinds |= {kernel.covariate_dims[j]: "category" for j in bases.column[bases.role == Role.LEVEL].tolist()}
     columns = [TensorColumn(named[j][0], kinds.get(d, "numeric"), named[j][1]) for d, j in enumerate(dims)]
-    covariates = [columns[d].name for d in kernel.covariate_dims]
-    return Decomposition(tables, covariates, x, pd.RangeIndex(len(x)), _latent(model, dims)), columns
+    covariates, crossed = (
+        [columns[d].name for d in own] for own in (kernel.covariate_dims, kernel.crossed_dims)
+    )
+    likelihood = getattr(model, "likelihood", None)
+    known = (
+        {"outcome": kind, "unit": unit} for family, kind, unit in _SCALES if isinstance(likelihood, family)
+    )
+    index, latent = pd.RangeIndex(len(x)), _latent(model, dims)
+    return Decomposition(tables, covariates, x, index, latent, crossed, next(known, {})), columns

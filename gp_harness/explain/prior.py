@@ -25,21 +25,22 @@ def kernel_matrix(
         max_rows: Beyond this many, rows are taken at even steps through that order.
 
     Returns:
-        A square frame, indexed by each level's label ("" where unknown) and then the row's own.
+        A square frame, indexed by the label at each level, nested or crossed ("" where unknown), and then
+        by the row's own.
     """
     check_count("max_rows", max_rows)
     view = read(model, X, names)
-    split, kernel, nodes = view.split, view.split.tables.kernel, view.split.nodes.numpy()
-    place = np.zeros(len(view.tree), dtype=np.int64)
-    shown = view.shown(by_group=True)
+    split, kernel = view.split, view.split.tables.kernel
+    place = np.zeros(len(view.groups.tree), dtype=np.int64)
+    shown = view.groups.shown(by_group=True)
     place[shown] = np.arange(len(shown))
-    steps = np.linspace(0, len(nodes) - 1, min(max_rows, len(nodes))).round().astype(np.int64)
-    rows = np.argsort(place[nodes], kind="stable")[steps]
+    steps = np.linspace(0, len(split.x) - 1, min(max_rows, len(split.x))).round().astype(np.int64)
+    rows = np.lexsort(place[split.nodes.numpy()].T[::-1])[steps]
     x = split.x[torch.from_numpy(rows)]
     with torch.no_grad():
         matrix = (kernel(x) if groups else kernel.anova_kernel(x[:, kernel.covariate_dims])).to_dense()
-    paths = [view.paths[node] for node in nodes[rows]]
-    labels = [[path[d] if d < len(path) else "" for path in paths] for d in range(len(view.levels))]
+    paths, members = view.groups.paths, view.groups.members[torch.from_numpy(rows)]
+    labels = [[paths[node][-1] if node else "" for node in layer] for layer in members.T.tolist()]
     index = pd.MultiIndex.from_arrays(
         [*labels, split.index[rows].to_flat_index()], names=[*(level.name for level in view.levels), None]
     )
@@ -71,9 +72,8 @@ def prior_draws(
     with torch.device("cpu"):
         anova, groups = FunctionalAnovaKernel(2, bounds=(-1.0, 1.0)), HierarchicalGroupKernel(2)
         kernel = HarnessKernel(anova, groups, [2]).double()
-        terms = (
-            kernel.structure().terms
-        )  # while every gate is open, so that each term always gets the same noise
+        # Taken while every gate is open, so that each term always gets the same noise.
+        terms = kernel.structure().terms
         anova.kappa = anova.eta = groups.kappa = groups.tau = 1.0
         anova.tau = torch.tensor([[1.0, 1.0], [tau_main, tau_pair]], dtype=torch.float64)
         groups.eta = torch.tensor([1.0, group_strength], dtype=torch.float64)

@@ -17,13 +17,14 @@ _ROUNDING = 1e-12  # a variance below this share of the mean square is that of a
 
 
 def _variances(view: View) -> tuple[Tensor, Tensor]:
-    """Among the rows at or below each node: every term's variance (`N x T`), and the logit's (`N x 1`)."""
-    moments = view.split.x.new_zeros(2, len(view.tree), len(view.split.terms) + 1)
-    for node, _, values in view.split.parts():
-        values = torch.cat([values, values.sum(0, keepdim=True)])
-        moments[0, node] += values.sum(1)
-        moments[1, node] += values.square_().sum(1)
-    mean, square = view.tree.up(moments) / view.counts.clamp_min(1)[:, None]
+    """Among the rows of each node: every term's variance (`N x T`), and that of their sum (`N x 1`)."""
+    groups = view.groups
+    moments = view.split.x.new_zeros(2, len(groups.tree), len(view.split.terms()) + 1)
+    for rows, values in view.split.parts("effects"):
+        values = torch.cat([values, values.sum(0, keepdim=True)]).T
+        groups.add(moments[0], rows, values)
+        groups.add(moments[1], rows, values.square_())
+    mean, square = moments / groups.counts.clamp_min(1)[:, None]
     variance = square - mean**2
     variance = torch.where(variance > _ROUNDING * square, variance, 0)
     return variance[:, :-1], variance[:, -1:]
@@ -32,19 +33,22 @@ def _variances(view: View) -> tuple[Tensor, Tensor]:
 def importance(model: Any, X: Any, *, by_group: bool = False, names: Names = None) -> pd.DataFrame:
     """The variance over the rows of `X` of each term of `contributions` but the intercept.
 
+    Each triple is a term of its own, "a & b & c".
+
     Args:
         by_group: Also give it among the rows of each group, at every level.
 
     Returns:
-        Columns `level, group, n, kind, term, first, second, variance, share`, each group's largest term
-        first. `first` and `second` are the term's variables. `share` is of the logit's variance in that
-        group; shares sum to one only if the terms are uncorrelated there.
+        Columns `level, group, n, kind, term, first, second, variance, share, third`, each group's largest
+        term first. `kind` is "main", "pair", "triple", "group", or "higher order" for what a model does not
+        hold in its tables. `first`, `second` and `third` are the term's variables. `share` is of the latent
+        variance in that group; shares sum to one only if the terms are uncorrelated there.
     """
     view = read(model, X, names)
-    nodes, terms = view.shown(by_group), view.split.terms[1:]
+    nodes, terms = view.groups.shown(by_group), view.split.terms()[1:]
     variance, total = (values[nodes] for values in _variances(view))
     variance, order = variance[:, 1:].sort(descending=True, stable=True)
-    variables = [[*(view.split.names[j] for j in term.columns), None, None] for term in terms]
+    variables = [[*(view.split.names[j] for j in term.columns), None, None, None] for term in terms]
     labels: dict[str, list[Any]] = {
         "kind": [term.kind for term in terms],
         "term": [term.label for term in terms],
@@ -52,13 +56,14 @@ def importance(model: Any, X: Any, *, by_group: bool = False, names: Names = Non
         "second": [row[1] for row in variables],
     }
     ranked = {name: objects(values)[order.numpy()] for name, values in labels.items()}
-    return view.table(nodes, **ranked, variance=variance, share=variance / total)
+    third = objects([row[2] for row in variables])[order.numpy()]
+    return view.table(nodes, **ranked, variance=variance, share=variance / total, third=third)
 
 
 def _variance_matrix(view: View) -> np.ndarray:
     matrix = np.zeros((len(view.split.names),) * 2)
-    for term, variance in zip(view.split.terms, _variances(view)[0][0].tolist(), strict=True):
-        if term.columns:
+    for term, variance in zip(view.split.terms(), _variances(view)[0][0].tolist(), strict=True):
+        if term.kind in ("main", "pair"):
             i, j = term.columns[0], term.columns[-1]
             matrix[i, j] = matrix[j, i] = variance
     return matrix
@@ -97,4 +102,5 @@ def importance_matrix(
     matrix = ranking if measure == "variance" else _gate_matrix(view)
     kept = np.argsort(-(ranking.sum(1) + ranking.diagonal()), kind="stable")[:top]
     labels = pd.Index([view.split.names[j] for j in kept], tupleize_cols=False)
-    return pd.DataFrame(matrix[np.ix_(kept, kept)], index=labels, columns=labels.rename(measure))
+    table = pd.DataFrame(matrix[np.ix_(kept, kept)], index=labels, columns=labels.rename(measure))
+    return view.split.labelled(table)

@@ -1,51 +1,39 @@
-"""Each row's logit, split by term or by variable."""
+"""Each row's latent value, split by term or by variable."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..estimator.contributions import Split
 from .bare import Names
-from .view import View, objects, read
+from .view import objects, read, value_text
 
 __all__ = ["breakdown", "contributions", "shapley_values"]
 
 
 def contributions(model: Any, X: Any, *, names: Names = None) -> pd.DataFrame:
-    """Split each row's logit exactly into terms, with its own group's coefficients.
+    """Split each row's latent value exactly into terms, with its own groups' coefficients.
 
     Returns:
-        The rows of `X`, with the columns "intercept", "group" (if the model has groups), one for each main
-        effect in use, "a & b" for each pair in use, and "higher order" (above order two). With `s` selected
-        variables that is up to `3 + s (s + 1) / 2` columns. A label that clashes with a variable's name is
-        put in parentheses.
+        The rows of `X`, with the columns "intercept", "group" (if the model has nested groups), one for each
+        crossed factor's baseline, one for each main effect in use, "a & b" for each pair in use, and "higher
+        order" for the sum of all else (above order two). A label that clashes with a column's name is put in
+        parentheses.
     """
     return read(model, X, names, needs_rows=X is None).split.frame()
 
 
 def shapley_values(model: Any, X: Any, *, names: Names = None) -> pd.DataFrame:
-    """Each variable's exact Shapley value: its main effect plus half of each of its pairs.
+    """Each variable's exact Shapley value: its main effect, half of its pairs and a third of its triples.
 
-    The reference draws every column independently from its training distribution, and holds the row's group
-    fixed. Terms above order two are not shared out.
+    The reference draws every column independently from its training distribution, and holds the row's groups
+    fixed. "higher order" is zero, unless the model is not all in its tables: that part is not shared out.
 
     Returns:
         As `contributions`, with one column for every variable in place of the main effects and pairs.
     """
-    return read(model, X, names, needs_rows=X is None).split.frame(shapley=True)
-
-
-def _value_text(view: View, feature: int) -> str:
-    column, encoded = view.features[feature], view.values(feature).numpy()
-    if np.isnan(encoded[0]):
-        return "missing"
-    value = column.decode(encoded)[0]
-    if column.kind == "numeric":
-        digits = np.format_float_positional(value, 7 if abs(value) >= 1000 else 4, fractional=False, trim="-")
-        return f"{digits} {column.unit}".strip()
-    if column.kind == "date":
-        return str(value.astype("datetime64[D]"))
-    return "not seen in training" if value is None else str(value)
+    return read(model, X, names, needs_rows=X is None).split.frame("shapley")
 
 
 def breakdown(model: Any, X: Any, *, shapley: bool = False, names: Names = None) -> pd.DataFrame:
@@ -63,17 +51,20 @@ def breakdown(model: Any, X: Any, *, shapley: bool = False, names: Names = None)
         raise ValueError(
             f"X must hold one row, got {len(split.x):,}. Pass X.iloc[[i]], or X[[i]] of a tensor."
         )
-    terms, node = split.players if shapley else split.terms, int(split.nodes[0])
-    texts = [_value_text(view, j) for j in range(len(split.names))]
-    group = view.name(node) if node else "unknown"
-    values = split.frame(shapley).to_numpy()[0]
+    by: Split = "shapley" if shapley else "contributions"
+    terms, values = split.terms(by), split.frame(by).to_numpy()[0]
+    texts = [value_text(column, float(view.values(j))) for j, column in enumerate(view.features)]
+    groups = [view.groups.name(node) if node else "unknown" for node in split.nodes[0].tolist()]
     table = pd.DataFrame(
         {
             "kind": ["variable" if shapley and term.kind == "main" else term.kind for term in terms],
             "term": objects([term.label for term in terms]),
-            "value": [group if t.kind == "group" else " & ".join(texts[j] for j in t.columns) for t in terms],
+            "value": [
+                groups[t.factor] if t.kind == "group" else " & ".join(texts[j] for j in t.columns)
+                for t in terms
+            ],
             "contribution": values,
         }
     )
     order = 1 + np.argsort(-np.abs(values[1:]), kind="stable")
-    return table.iloc[[0, *order]].reset_index(drop=True)
+    return split.labelled(table.iloc[[0, *order]].reset_index(drop=True))

@@ -12,18 +12,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..estimator import HarnessClassifier
+from ..estimator.base import HarnessEstimator, fitted_state
 from ..estimator.contributions import Decomposition, decompose
 from ..frames import Column
 from ..frames.table import plain_name
 from ..frames.text import clean_text
 from ..inference import CoefficientTables, coefficient_tables
-from ..operators import Tree
 from .bare import Names, TensorColumn, read_bare
+from .groups import OVERALL, Groups
 
-__all__ = ["OVERALL", "View", "check_count", "objects", "read"]
+__all__ = ["View", "check_count", "objects", "read", "value_text"]
 
-OVERALL = "overall"
 _BARE_DRAWS = 100
 
 
@@ -41,9 +40,9 @@ class View:
     columns: Sequence[Column | TensorColumn]
     draws: Callable[[], Tensor | None]
 
-    @property
-    def tree(self) -> Tree:
-        return self.split.tables.structure.tree
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.split.tables.structure.tree, self.levels, self.split.nodes)
 
     @property
     def features(self) -> list[Column | TensorColumn]:
@@ -51,7 +50,8 @@ class View:
 
     @property
     def levels(self) -> list[Column | TensorColumn]:
-        return [self.columns[d] for d in self.split.tables.kernel.group_dims]
+        """The columns of the nested groups, then those of the crossed."""
+        return [self.columns[d] for d in self.split.tables.structure.code_dims]
 
     def values(self, feature: int) -> Tensor:
         """A covariate at the rows, encoded."""
@@ -76,59 +76,32 @@ class View:
         split = self.split
         return replace(self, split=replace(split, x=split.x[[position]], index=split.index[[position]]))
 
-    @cached_property
-    def codes(self) -> list[tuple[int, ...]]:
-        """Each node's path."""
-        groups = self.split.tables.kernel.group_kernel
-        return [(), *([] if groups is None else groups.paths)]
-
-    @cached_property
-    def paths(self) -> list[tuple[str, ...]]:
-        """Each node's path as labels."""
-        paths: list[tuple[str, ...]] = [()]
-        for parent, codes in zip(self.tree.parent[1:].tolist(), self.codes[1:], strict=True):
-            paths.append((*paths[parent], str(self.levels[len(codes) - 1].decode([codes[-1]])[0])))
-        return paths
-
-    def name(self, node: int) -> str:
-        return " > ".join(self.paths[node]) if node else OVERALL
-
-    @cached_property
-    def _own_rows(self) -> Tensor:
-        return torch.bincount(self.split.nodes, minlength=len(self.tree)).double()[:, None]
-
-    @cached_property
-    def counts(self) -> Tensor:
-        """The rows at or below each node, `N`."""
-        return self.tree.up(self._own_rows)[:, 0]
-
-    def shown(self, by_group: bool) -> list[int]:
-        """The root and, if asked for, the nodes that have rows: each before its children."""
-        return sorted(self.counts.nonzero()[:, 0].tolist(), key=self.codes.__getitem__) if by_group else [0]
-
-    def average(self, departures: Tensor) -> Tensor:
-        """The mean coefficients of the rows at or below each node, from the nodes' own (`... x N x D`).
-
-        The prior does not make siblings' departures cancel, so a parent's own coefficients describe no
-        patient in particular. This mean does, and the data pin it down better.
-        """
-        summed = self.tree.up(self._own_rows * self.tree.down(departures.double()))
-        return summed / self.counts.clamp_min(1)[:, None]
-
     def table(self, nodes: list[int], **columns: Any) -> pd.DataFrame:
         """A tidy frame with `k` rows for each node, from columns that are `k` long or `nodes x k`."""
         arrays = {name: np.asarray(values) for name, values in columns.items()}
         k = max(values.shape[-1] for values in arrays.values() if values.ndim)
-        levels = [OVERALL, *(level.name for level in self.levels)]
+        levels, groups = objects([OVERALL, *(level.name for level in self.levels)]), self.groups
         head = {
-            "level": objects([levels[len(self.codes[node])] for node in nodes])[:, None],
-            "group": objects([self.name(node) for node in nodes])[:, None],
-            "n": self.counts[nodes].long().numpy()[:, None],
+            "level": levels[groups.layer[nodes].numpy()][:, None],
+            "group": objects([groups.name(node) for node in nodes])[:, None],
+            "n": groups.counts[nodes].long().numpy()[:, None],
         }
         shape = (len(nodes), k)
-        return pd.DataFrame(
-            {name: np.broadcast_to(v, shape).flatten() for name, v in (head | arrays).items()}
-        )
+        flat = {name: np.broadcast_to(values, shape).flatten() for name, values in (head | arrays).items()}
+        return self.split.labelled(pd.DataFrame(flat))
+
+
+def value_text(column: Column | TensorColumn, encoded: float) -> str:
+    """An encoded value as a reader would write it, with the column's unit."""
+    if np.isnan(encoded):
+        return "missing"
+    value = column.decode([encoded])[0]
+    if column.kind == "numeric":
+        digits = np.format_float_positional(value, 7 if abs(value) >= 1000 else 4, fractional=False, trim="-")
+        return f"{digits} {column.unit}".strip()
+    if column.kind == "date":
+        return str(value.astype("datetime64[D]"))
+    return "not seen in training" if value is None else str(value)
 
 
 def objects(values: Sequence[Any]) -> np.ndarray:
@@ -145,19 +118,15 @@ def read(model: Any, X: Any, names: Names = None, *, needs_rows: bool = True) ->
     """Read any model that can be explained. A `View` passes through, so that a report reads once."""
     if isinstance(model, View):
         return model
-    if isinstance(model, HarnessClassifier):
+    if isinstance(model, HarnessEstimator):
         if names is not None:
-            raise ValueError("names is for GPyTorch models; a HarnessClassifier knows its own. Leave it out.")
-        fitted = model._state
-        if X is None:
-            x = fitted.tables.coefficients.new_zeros(0, fitted.tables.kernel.num_dims)
-            covariates = [column.name for column in fitted.schema.features]
-            split = Decomposition(fitted.tables, covariates, x, pd.RangeIndex(0), fitted.latent_mean)
-        else:
-            split = decompose(fitted, X)
+            raise ValueError(
+                f"names is for GPyTorch models; a {type(model).__name__} knows its own. Leave it out."
+            )
+        fitted = fitted_state(model)
         view = View(
-            split,
-            fitted.schema.features + fitted.schema.groups,
+            decompose(fitted, X),
+            fitted.schema.inputs,
             lambda: fitted.tables_with_draws().draws if fitted.num_draws else None,
         )
     elif isinstance(model, CoefficientTables):
@@ -166,8 +135,9 @@ def read(model: Any, X: Any, names: Names = None, *, needs_rows: bool = True) ->
         view = View(*read_bare(model, X, names), lambda: coefficient_tables(model, _BARE_DRAWS).draws)
     else:
         raise TypeError(
-            "model must be a fitted HarnessClassifier, a LaplaceGP, an ExactGP or their CoefficientTables, "
-            f"got {type(model).__name__}. From a pipeline or a search, pass its fitted classifier."
+            "model must be a fitted HarnessClassifier, HarnessRegressor or HarnessSurvival, or a LaplaceGP, "
+            f"an ExactGP or their CoefficientTables, got {type(model).__name__}. From a pipeline or a "
+            "search, pass its fitted estimator."
         )
     if needs_rows and len(view.split.x) == 0:
         raise ValueError("X has no rows. Pass the rows that the explanation should describe.")

@@ -12,11 +12,12 @@ except ImportError as error:
     ) from error
 
 from .decisions import capacity, decision_curve
-from .effects import main_effect, pair_effect
+from .effects import main_effect
 from .prior import kernel_matrix, prior_draws
 from .ranking import heterogeneity, importance, importance_matrix
 from .rows import contributions, waterfall
 from .scores import calibration, evaluation, event_rates
+from .surfaces import pair_effect
 
 __all__ = [
     "calibration",

@@ -1,6 +1,6 @@
 """What the plots share: axes, colours, heat maps and the order of groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from .text import ticks
+from ..explain.groups import OVERALL
+from .text import plain, short, ticks
 
 __all__ = [
     "BLUE",
@@ -22,13 +23,16 @@ __all__ = [
     "distinct_groups",
     "group_axis",
     "group_keys",
+    "group_names",
     "heat_map",
     "nested",
     "only",
     "series_style",
     "signed",
     "slanted_ticks",
+    "unit_of",
     "unsigned",
+    "with_groups",
 ]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines and markers differ as well.
@@ -71,6 +75,11 @@ def only(table: pd.DataFrame, column: str) -> Any:
     return values[0]
 
 
+def unit_of(table: pd.DataFrame) -> str:
+    """What the table's effects measure. A table that does not say gets a name that fits every outcome."""
+    return short(table.attrs.get("unit", "latent value"), 28)
+
+
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
     """`ax`, or new axes of that size in inches."""
     if ax is None:
@@ -97,6 +106,7 @@ def unsigned(values: Any, floor: float = 0.0) -> dict[str, Any]:
 def colour_bar(ax: Axes, image: ScalarMappable, label: str) -> None:
     shrink = min(1.0, _LONGEST_BAR * ax.figure.dpi / ax.bbox.height)
     bar = ax.figure.colorbar(image, ax=ax, label=label, fraction=0.05, pad=0.02, aspect=30, shrink=shrink)
+    plain(bar.ax.yaxis.label)
     bar.ax.spines[:].set_visible(False)
     if bar.solids is not None:
         bar.solids.set_edgecolor("face")
@@ -125,7 +135,7 @@ def group_keys(table: pd.DataFrame) -> list[Key]:
 def nested(table: pd.DataFrame) -> dict[Key, str | None]:
     """The table's groups, each before its children, with the name of its parent if that is among them."""
     keys = list(dict.fromkeys(group_keys(table)))
-    levels = {name: level for level, name in keys}
+    levels = {name: level for level, name in reversed(keys)}  # crossed factors come last, and are no parents
     children: dict[str | None, list[Key]] = {}
     for level, name in keys:
         steps = name.split(" > ")
@@ -144,22 +154,34 @@ def nested(table: pd.DataFrame) -> dict[Key, str | None]:
     return order
 
 
+def group_names(table: pd.DataFrame) -> dict[Key, str]:
+    """Each group's name, after that of its level if the table has several factors side by side."""
+    outermost = [key for key in nested(table) if " > " not in key[1] and key != (OVERALL, OVERALL)]
+    named = set(outermost) if len({level for level, _ in outermost}) > 1 else set()
+    return {key: f"{key[0]}: {key[1]}" if key in named else key[1] for key in nested(table)}
+
+
+def with_groups(table: pd.DataFrame, keys: Iterable[Key]) -> pd.DataFrame:
+    """The rows of these groups."""
+    wanted = set(keys)
+    return table[np.array([key in wanted for key in group_keys(table)], dtype=bool)]
+
+
 def distinct_groups(table: pd.DataFrame) -> pd.DataFrame:
     """The table without the groups that hold all the rows of their parent, and so only repeat it."""
-    sizes = (
-        table.drop_duplicates([c for c in ("period", "level", "group") if c in table])
-        .groupby("group")["n"]
-        .sum()
+    once = table.drop_duplicates([c for c in ("period", "level", "group") if c in table])
+    sizes, order = once.groupby(["level", "group"], sort=False)["n"].sum().to_dict(), nested(table)
+    by_name = {name: size for (_, name), size in reversed(sizes.items())}
+    return with_groups(
+        table, (key for key, parent in order.items() if not parent or sizes[key] != by_name[parent])
     )
-    repeats = [name for (_, name), parent in nested(table).items() if parent and sizes[name] == sizes[parent]]
-    return table[~table["group"].isin(repeats)]
 
 
 def group_axis(ax: Axes, table: pd.DataFrame) -> dict[Key, int]:
     """Name the groups down the y axis, parents in bold above their children, and return their places."""
-    order = nested(table)
+    order, whole = nested(table), group_names(table)
     names = [
-        name if parent is None else name.removeprefix(f"{parent} > ") for (_, name), parent in order.items()
+        whole[key] if parent is None else key[1].removeprefix(f"{parent} > ") for key, parent in order.items()
     ]
     ticks(ax.yaxis, range(len(order)), names, fontsize="small")
     if any(order.values()):

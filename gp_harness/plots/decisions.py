@@ -22,7 +22,7 @@ def decision_curve(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Acting on everyone and on no one are drawn beside them. The axis stops a little below zero.
     """
     check(table, "evaluation.decision_curve", [*_CELL, "threshold", "net_benefit", "treat_all", "treat_none"])
-    for column in ("period", "group"):
+    for column in ("period", "group", "level"):
         only(table, column)
     table = table.sort_values("threshold", kind="stable")
     series, ax, handles = split_series(table, ["model"]), axes(ax, 6.5, 4.2), []

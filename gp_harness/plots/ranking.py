@@ -17,21 +17,26 @@ from .common import (
     heat_map,
     nested,
     slanted_ticks,
+    unit_of,
     unsigned,
 )
-from .text import legend, ticks
+from .text import amount, legend, quantity, ticks
 
 __all__ = ["heterogeneity", "importance", "importance_matrix"]
 
-_SIZE = "Typical effect on log odds (SD)"
 _KINDS = {
     "main": ("One variable", BLUE, ""),
     "pair": ("A pair", RED, "///"),
+    "triple": ("Three together", "#009E73", "xx"),
     "group": ("The group's baseline", GREY, ".."),
     "higher order": ("Three or more", "#009E73", "xx"),
 }
 _LEAST_ROWS = 11  # a heat map is as tall as this many, to leave room for its colour bar
 _LEAST_DEPARTURE = 0.25  # of the logit's SD: the colours span this much, so that tiny departures stay pale
+
+
+def _size(table: pd.DataFrame) -> str:
+    return f"Typical effect on {unit_of(table)} (SD)"
 
 
 def _by_group(table: pd.DataFrame, values: pd.Series, slots: np.ndarray, width: int) -> np.ndarray:
@@ -55,7 +60,7 @@ def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
         terms = _largest(table["term"], table["n"] * table["variance"], top)
         matrix = _by_group(table, table["variance"] ** 0.5, terms.get_indexer(table["term"]), len(terms))
         ax = axes(ax, 8, 2.6 + 0.19 * max(_LEAST_ROWS, groups))
-        heat_map(ax, matrix, _SIZE, unsigned(matrix))
+        heat_map(ax, matrix, _size(table), unsigned(matrix))
         group_axis(ax, table)
         slanted_ticks(ax, range(len(terms)), list(terms), 44, top=True)
         return ax
@@ -68,8 +73,9 @@ def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
             ax.barh(np.flatnonzero(chosen), rows["variance"][chosen] ** 0.5, **style)  # type: ignore[arg-type]
             handles.append(Patch(label=name, **style))  # type: ignore[arg-type]
     ticks(ax.yaxis, range(len(rows)), rows["term"], 48, fontsize="small")
-    ax.set(xlabel=_SIZE, ylim=(len(rows) - 0.4, -0.6))
-    legend(ax, handles, [handle.get_label() for handle in handles], columns=3)
+    quantity(ax.xaxis, _size(table))
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    legend(ax, handles, [handle.get_label() for handle in handles], columns=4)
     return ax
 
 
@@ -81,7 +87,7 @@ def importance_matrix(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     fitted = table.columns.name == "variance"
     values = table.to_numpy(float) ** (0.5 if fitted else 1)
     ax = axes(ax, 7.5, 6.5)
-    heat_map(ax, values, _SIZE if fitted else "Prior weight (kappa * tau)", unsigned(values))
+    heat_map(ax, values, _size(table) if fitted else "Prior weight (kappa * tau)", unsigned(values))
     for i in range(len(values)):
         ax.add_patch(Rectangle((i - 0.5, i - 0.5), 1, 1, fill=False, color=GREY, lw=0.8, clip_on=False))
     ticks(ax.yaxis, range(len(values)), table.index, 30, fontsize="small")
@@ -102,12 +108,20 @@ def heterogeneity(table: pd.DataFrame, *, top: int = 10, ax: Axes | None = None)
     spread = float((known["departure"] / known["share"] ** 0.5).max()) if len(known) else 0.0
     colours = unsigned(matrix, _LEAST_DEPARTURE * spread)
     ax = axes(ax, 7.5, 2.2 + 0.19 * max(_LEAST_ROWS, len(matrix)))
-    heat_map(ax, matrix, "Departure (log odds)", colours)
+    heat_map(ax, matrix, f"Departure ({unit_of(table)})", colours)
     for place, total in enumerate(matrix[:, 0]):
         if np.isfinite(total):
             ink = "white" if colours["norm"](total) > 0.65 else "black"
-            ax.text(0, place, f"{total:.2f}", ha="center", va="center_baseline", size="x-small", color=ink)
+            ax.text(
+                0,
+                place,
+                amount(total, matrix[:, 0]),
+                ha="center",
+                va="center_baseline",
+                size="x-small",
+                color=ink,
+            )
     ax.axvline(0.5, color="white", linewidth=3)
     group_axis(ax, table)
-    slanted_ticks(ax, range(matrix.shape[1]), ["In all", "Baseline risk", *terms], top=True)
+    slanted_ticks(ax, range(matrix.shape[1]), ["In all", "Baseline", *terms], top=True)
     return ax

@@ -9,23 +9,28 @@ from torch import Tensor
 
 from ..explain.view import check_count
 from ..frames.table import Table
-from .common import BLUE, GREY, RED, axes, check, colour_bar
-from .text import short, ticks
+from .common import BLUE, GREY, RED, axes, check, colour_bar, unit_of
+from .text import amount, quantity, short, ticks
 
-__all__ = ["contributions", "risk_text", "waterfall"]
+__all__ = ["contributions", "prediction_text", "waterfall"]
 
 _MOST_DOTS = 1000
+_ENDS = {"binary": "{} risk", "gaussian": "{}", "survival": "{} \N{MULTIPLICATION SIGN} hazard"}
 
 
-def risk_text(logit: float) -> str:
-    risk = 0.5 + 0.5 * np.tanh(logit / 2)
-    return "<0.1%" if risk < 0.001 else ">99.9%" if risk > 0.999 else f"{risk:.1%}"
+def prediction_text(latent: float, outcome: str) -> str:
+    """What a latent value predicts, for a kind of outcome: a risk, a hazard ratio, a mean count or itself."""
+    if outcome == "binary":
+        risk = 0.5 + 0.5 * np.tanh(latent / 2)
+        return "<0.1%" if risk < 0.001 else ">99.9%" if risk > 0.999 else f"{risk:.1%}"
+    return amount(latent if outcome == "gaussian" else np.exp(latent))
 
 
 def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes | None = None) -> Axes:
-    """The steps of `explain.breakdown` from the intercept to the row's logit. Beyond `top`, they are one.
+    """The steps of `explain.breakdown` from the intercept to the prediction. Beyond `top`, they are one.
 
-    Pass `risk=False` for a regression, whose sum is no log odds.
+    Both ends are labelled with what they predict: a risk, a mean or a hazard ratio. With `risk=False` they
+    keep their latent values. Pass that for a regression's bare tables, which do not know their outcome.
     """
     check(table, "explain.breakdown", ["kind", "term", "value", "contribution"])
     check_count("top", top)
@@ -48,8 +53,11 @@ def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes
     ax.barh(y[1:], steps, 0.6, left=ends[:-1], color=[RED if step > 0 else BLUE for step in steps])
     ax.vlines(ends, y, y + 1, color=GREY, linewidth=0.6)
     ax.plot([start, ends[-1]], [0, len(ends)], "D", color="black", markersize=5)
-    notes = [f"{step:+.2f}".replace("-", "\N{MINUS SIGN}") for step in steps]
-    first, last = (f"{risk_text(end)} risk" if risk else f"{end:.2f}" for end in (start, ends[-1]))
+    notes = [amount(step, steps, "+") for step in steps]
+    outcome = table.attrs.get("outcome", "binary") if risk else "gaussian"
+    first, last = (
+        _ENDS.get(outcome, "{} expected").format(prediction_text(end, outcome)) for end in ends[[0, -1]]
+    )
     for place, note in enumerate([first, *notes, last]):
         weight = "bold" if place in (0, len(ends)) else "normal"
         ax.text(
@@ -57,7 +65,9 @@ def waterfall(table: pd.DataFrame, *, top: int = 12, risk: bool = True, ax: Axes
         )
     ticks(ax.yaxis, range(len(ends) + 1), ["Starting point", *labels, "Prediction"], 73, fontsize="small")
     ax.grid(axis="y", color="#EEEEEE")
-    ax.set(xlabel="Log odds" if risk else "Latent value", ylim=(len(ends) + 0.6, -0.6))
+    unit = "log odds" if outcome == "binary" else unit_of(table)
+    quantity(ax.xaxis, unit if table.attrs.get("outcome") == "gaussian" else unit.capitalize())
+    ax.set_ylim(len(ends) + 0.6, -0.6)
     return ax
 
 
@@ -104,5 +114,6 @@ def contributions(table: pd.DataFrame, X: Any = None, *, top: int = 15, ax: Axes
         colour_bar(ax, coloured, "The variable's percentile")
     ticks(ax.yaxis, range(len(names)), names, 48, fontsize="small")
     ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
-    ax.set(xlabel="Effect on log odds", ylim=(len(names) - 0.4, -0.6))
+    quantity(ax.xaxis, f"Effect on {unit_of(table)}")
+    ax.set_ylim(len(names) - 0.4, -0.6)
     return ax

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from .common import GREY, axes, check, nested, only, series_style
+from .common import GREY, axes, check, group_keys, group_names, nested, only, series_style
 from .forest import forest, intervals, percent, split_series
 from .text import legend
 
@@ -87,6 +87,8 @@ def event_rates(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Observed against predicted risk, or mean, with a line for each model, period and group in the table."""
     table, risks, quantity = _bins(table)
+    names = group_names(table)
+    table = table.assign(group=[names[key] for key in group_keys(table)])
     series = split_series(table, ["model", "period", "group"])
     ax, handles = axes(ax, 5, 5), []
     ends = table[["predicted", "observed", "lower", "upper"]]

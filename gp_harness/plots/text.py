@@ -7,13 +7,15 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib import font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.text import Text
 
-__all__ = ["axis_label", "legend", "plain", "short", "ticks"]
+__all__ = ["amount", "axis_label", "legend", "plain", "quantity", "short", "ticks", "value_label"]
 
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 _LEGEND_CHARACTERS_PER_INCH = 13
@@ -66,6 +68,27 @@ def ticks(axis: Axis, places: Iterable[float], names: Iterable[Any], width: int 
 
 def axis_label(axis: Axis, name: Any) -> None:
     plain(axis.set_label_text(textwrap.fill(short(name, 80), 34)))
+
+
+def amount(value: float, among: Any = None, sign: str = "") -> str:
+    """A number with two decimals, or as many as suit the largest of those that it stands `among`."""
+    size = float(np.nanmax(np.abs(value if among is None else among))) or 1.0
+    power = int(np.floor(np.log10(size)))
+    decimals = 2 if -1 <= power <= 0 else max(0, (2 if power > 0 else 1) - power)
+    return f"{value:{sign},.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def value_label(value: Any) -> str:
+    if pd.isna(value):
+        return "(missing)"
+    if isinstance(value, pd.Timestamp):
+        return str(value.date())
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def quantity(axis: Axis, text: str) -> None:
+    """Label an axis with words of ours around a unit that may be the user's."""
+    plain(axis.set_label_text(text))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], columns: int = 2) -> None:

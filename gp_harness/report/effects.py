@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import pandas as pd
 
 from .. import explain, plots
-from ..explain.view import OVERALL, View
+from ..explain.groups import OVERALL
+from ..explain.view import View
 from .html import FULL, HALF, Html, figure, grid, heading, paragraph
 
 __all__ = ["effect_figure", "effects"]

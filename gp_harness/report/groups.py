@@ -6,7 +6,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import explain, plots
-from ..explain.view import OVERALL, View
+from ..explain.groups import OVERALL
+from ..explain.view import View
 from ..plots.common import nested
 from .cohort import Cohort
 from .effects import effect_figure

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..explain.view import OVERALL
+from ..explain.groups import OVERALL
 from ..plots.common import distinct_groups, nested
 from .cohort import MODEL
 from .html import FULL, Html, figure, heading, paragraph, table

@@ -5,7 +5,7 @@ import pandas as pd
 
 from .. import explain, plots
 from ..explain.view import View
-from ..plots.rows import risk_text
+from ..plots.rows import prediction_text
 from .cohort import Cohort
 from .effects import effects
 from .groups import group_differences
@@ -41,7 +41,7 @@ _LIMITS = [
 
 def _opening(view: View, cohort: Cohort, outcome: str, terms: pd.DataFrame) -> list[Html]:
     patients = "" if cohort.patients is None else f" of {cohort.patients:,} patients"
-    used = {j for term in view.split.terms for j in term.columns}
+    used = {j for term in view.split.terms() for j in term.columns}
     mains = terms.loc[terms["kind"] == "main", "term"].head(3)
     drivers = f" On their own, {listing(mains)} move the risk most." if len(mains) > 1 else ""
     if cohort.trained_share:
@@ -91,7 +91,7 @@ def _importance(view: View, terms: pd.DataFrame) -> list[Html]:
 
 def _patient(view: View, position: int) -> list[Html]:
     steps = explain.breakdown(view.row(position), None)
-    risk = risk_text(float(np.sum(steps["contribution"])))
+    risk = prediction_text(float(np.sum(steps["contribution"])), "binary")
     largest = "; ".join(f"{row.term} {row.contribution:+.2f}" for row in steps.iloc[1:6].itertuples())
     return [
         notice("This section shows one patient's values.", "Share it only as you would share their record."),

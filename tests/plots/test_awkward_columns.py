@@ -40,7 +40,8 @@ def test_the_drawn_curve_is_the_model_where_the_rows_are(name, scale):
     model, X, _ = fitted()
     X = X.dropna(subset=name)
     ax = plots.main_effect(explain.main_effect(model, X, name), ax=new_axes())
-    x, effect = ax.lines[0].get_data()
+    curve = [line for line in ax.lines if line.get_linestyle() == "-" and line.get_linewidth() > 1]
+    x, effect = np.concatenate([line.get_xydata() for line in curve]).T
     place = ax.xaxis.get_transform().transform
     drawn = np.interp(place(X[name].to_numpy()), place(x), effect)
     own = explain.main_effect(model, X, name, points=2000).dropna(subset="value")

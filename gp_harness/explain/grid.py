@@ -1,0 +1,134 @@
+"""The values at which a column's effect is given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..bases.statistics import Role
+from .view import View, objects
+
+__all__ = ["Grid", "grid"]
+
+_CROWDED = 5  # times its fair share of the rows in one step, beyond which even steps will not do
+_OFF_STEP = 1e-3  # of a step: what rounding to float32 may have moved a value by
+_JUST_ABOVE = 1e-6  # of a column's range, or of a cut-off: enough to outlast that rounding
+_BEYOND = 0.05  # of the range: how far past an outermost step the points go, if no row does
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The `g` values at which a column's effect is given.
+
+    Attributes:
+        kind: "numeric", "date", "binary" or "category".
+        values: In the column's own units, with the missing value last if the column can be missing.
+        cut: "step" where the effect jumps just above a value, "spike" where one stands alone, both, or "".
+        cell: Each row's nearest point, or -1 for a level that is not among them.
+        functions: The basis functions in use at the points, `g x F`; zero for those of other columns.
+        idle: The variance at the points of the column's functions that were left out, `g`.
+    """
+
+    kind: str
+    values: np.ndarray
+    cut: np.ndarray
+    cell: Tensor
+    functions: Tensor
+    idle: Tensor
+
+
+def _own_steps(values: Tensor, size: int) -> Tensor | None:
+    """Every step from the least of the distinct `values` to the greatest, if they move in few even ones."""
+    low, high = float(values[0]), float(values[-1])
+    for step in (float(values.diff().min()), 1.0) if len(values) > 1 else ():
+        places = (values - low) / step
+        if 1 <= places[-1] < 2 * size and (places - places.round()).abs().max() < _OFF_STEP:
+            steps = round(float(places[-1]))
+            points = low + (high - low) / steps * torch.arange(steps + 1, dtype=values.dtype, device="cpu")
+            return points.index_copy(0, places.round().long(), values)
+    return None
+
+
+def _spread(knots: Tensor, values: Tensor, size: int) -> Tensor:
+    """Even steps over the range of the knots, or quantiles if most rows would fall in a few of those."""
+    even = torch.linspace(float(knots[0]), float(knots[-1]), size, dtype=knots.dtype, device="cpu")
+    quantiles = knots.unique().numpy()
+    shares = np.diff(np.interp(even.numpy(), quantiles, np.linspace(0, 1, len(quantiles))))
+    if shares.max() <= min(_CROWDED / len(shares), 0.5) or len(quantiles) < 3:
+        return even.unique()
+    if len(values) <= size and len(values) == len(quantiles):
+        return values
+    # The knots themselves are points, since the effect may turn sharply at the last one before a gap.
+    kept = quantiles[np.linspace(0, len(quantiles) - 1, min(size, len(quantiles))).round().astype(int)]
+    places = np.linspace(0, size - 1, len(kept)).round()
+    return knots.new_tensor(np.interp(np.arange(size), places, kept)).unique()
+
+
+def _numbers(knots: Tensor, seen: Tensor, size: int, steps: Tensor, spikes: Tensor) -> Tensor:
+    """Values over the range in which the effect varies, on both sides of each step, and at each spike."""
+    if knots[0] == knots[-1] and seen.isfinite().any():  # a column that was constant in training has no range
+        knots = seen[seen.isfinite()].sort().values
+    low, high, cuts = knots[0], knots[-1], torch.cat([steps, spikes])
+    values, beside = torch.cat([knots, seen.clamp(low, high), cuts.clamp(low, high)]).unique(), steps
+    if (points := _own_steps(values, size)) is None:
+        points = _spread(knots, values, size)
+    else:
+        beside = steps[(steps < low) | (steps >= high)]
+    points = torch.cat([points, cuts, beside + _JUST_ABOVE * beside.abs().maximum(high - low)])
+    for side, ends in ((1, steps[steps >= high]), (-1, -steps[steps < low])):
+        if len(ends):
+            past = side * seen[(side * seen > ends.max()) & seen.isfinite()]
+            last = past.median() if len(past) else ends.max() + _BEYOND * (high - low)
+            points = torch.cat([points, side * last[None]])
+    return points.unique()
+
+
+def _nearest(points: Tensor, x: Tensor, steps: Tensor, spikes: Tensor) -> Tensor:
+    """Each value's nearest point on its own side of every step. A spike takes its own value alone."""
+    plain = (~torch.isin(points, spikes)).nonzero()[:, 0]
+    if not len(plain):
+        return torch.searchsorted(points, x).clamp_max(len(points) - 1)
+    before, after = points[plain[:-1]], points[plain[1:]]
+    edges = (before + after) / 2
+    for step in steps:
+        edges = torch.where((before <= step) & (step < after), step, edges)
+    return torch.where(
+        torch.isin(x, spikes), torch.searchsorted(points, x), plain[torch.searchsorted(edges, x)]
+    )
+
+
+def grid(view: View, feature: int, places: Tensor, size: int, most_levels: int | None) -> Grid:
+    """About `size` points, and those that the cuts in the terms `places` call for."""
+    anova, terms = view.split.tables.kernel.anova_kernel, view.split.tables.terms
+    bases, column, x = anova.bases, view.features[feature], view.values(feature).contiguous()
+    own, kind, missing = bases.column == feature, column.kind, x.isnan()
+    factors = terms.factors[places[(view.split.tables.coefficients[:, places] != 0).any(0)]]
+    acting = terms.functions[factors[factors >= 0].unique()]
+    steps, spikes = (
+        bases.level[acting[own[acting] & (bases.role[acting] == role)]] for role in (Role.STEP, Role.SPIKE)
+    )
+    if kind == "category":
+        levels = own & (bases.role == Role.LEVEL)
+        points = bases.level[levels][bases.rank[levels].argsort()[:most_levels]].sort().values
+        cell = torch.where(torch.isin(x, points), torch.searchsorted(points, x), -1)
+    else:
+        if (bases.role[own] == Role.BINARY).any():
+            kind, points = "binary", bases.knots[feature, [0, -1]]
+        else:
+            points = _numbers(bases.knots[feature], x[~missing], size, steps, spikes)
+        cell = _nearest(points, x, steps, spikes)
+    if missing.any() or (bases.role[own] == Role.MISSING).any():
+        cell = torch.where(missing, len(points), cell)
+        points = torch.cat([points, points.new_full((1,), torch.nan)])
+    rows = points.new_zeros(len(points), len(view.features))
+    rows[:, feature] = points
+    functions, used = points.new_zeros(len(points), len(terms.functions)), terms.column == feature
+    functions[:, used] = bases(rows, terms.functions[used])
+    idle, doubt = torch.zeros_like(points), anova.selection.idle
+    if len(doubt):
+        left_out = own.index_fill(0, terms.functions, False).nonzero()[:, 0]
+        idle = bases(rows, left_out).square() @ doubt[left_out]
+    marks = (torch.isin(points, steps) + 2 * torch.isin(points, spikes)).numpy()
+    cut = objects(["", "step", "spike", "spike and step"])[marks]
+    return Grid(kind, column.decode(points.numpy()), cut, cell, functions, idle)

@@ -1,0 +1,61 @@
+"""The plot of a pair's effect."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from .axis import round_locally
+from .common import axes, check, heat_map, only, signed, slanted_ticks, unit_of
+from .text import axis_label, ticks, value_label
+
+__all__ = ["pair_effect"]
+
+
+def _cell_ticks(ax: Axes, axis: Axis, values: pd.Index, cuts: list[str]) -> None:
+    """Name every level of a category, and a few values of a number or date. Mark its steps and spikes."""
+    places, steps = np.arange(len(values)), [i for i, cut in enumerate(cuts[:-1]) if "step" in cut]
+    marked = sorted({i + 1 for i in steps} | {i for i, cut in enumerate(cuts) if "spike" in cut})
+    if values.dtype.kind in "fM" and (known := int(values.notna().sum())) > 8:
+        even = np.linspace(0, known - 1, 6).round().astype(int)
+        even = [i for i in even if all(abs(i - mark) > 1 for mark in marked)]
+        places = np.unique([*even, *marked, *places[known:]])
+    labels, numbers = [value_label(value) for value in values], values.to_numpy()
+    if values.dtype.kind == "f" and len(values) > 3 and np.nanmax(numbers) > np.nanmin(numbers):
+        plain = np.setdiff1d(np.arange(len(values)), [i + 1 for i in steps])
+        for i, value in zip(plain, round_locally(numbers[plain]), strict=True):
+            labels[i] = labels[i] if "spike" in cuts[i] else value_label(value)
+    for i in steps:
+        (ax.axvline if axis is ax.xaxis else ax.axhline)(i + 0.5, color="black", linewidth=0.8, linestyle=":")
+        labels[i + 1] = labels[i + 1] if "spike" in cuts[i + 1] else f"> {labels[i]}"
+    labels = [labels[i] for i in places]
+    if axis is ax.xaxis and sum(map(len, labels)) > 24:
+        slanted_ticks(ax, places, labels, 20)
+    else:
+        ticks(axis, places, labels, 20, fontsize="small")
+
+
+def pair_effect(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """One group's `explain.pair_effect` as a heat map. Each cell's dot grows with its share of the rows."""
+    columns = ["group", "first", "second", "first_value", "second_value", "effect", "share"]
+    check(table, "explain.pair_effect", columns)
+    _, first, second = (only(table, column) for column in columns[:3])
+    if "level" in table:
+        only(table, "level")
+    (x, xs), (y, ys) = (pd.factorize(table[column], use_na_sentinel=False) for column in columns[3:5])
+    values = np.full((len(ys), len(xs)), np.nan)
+    values[y, x] = table["effect"]
+    ax = axes(ax, 6, 4.8)
+    heat_map(ax, values, f"Added effect on {unit_of(table)}", signed(values))
+    sizes = 30 * np.sqrt(table["share"] / (table["share"].max() or 1)) * min(1, 12 / max(values.shape))
+    ax.scatter(x, y, sizes, color="black", edgecolors="white", linewidths=0.3 * (sizes > 0))
+    if ys.dtype.kind in "fM":
+        ax.invert_yaxis()
+    for axis, cells, labels, name, side in (
+        (ax.xaxis, x, xs, first, "first"),
+        (ax.yaxis, y, ys, second, "second"),
+    ):
+        cuts = dict(zip(cells, table.get(f"{side}_cut", [""] * len(table)), strict=True))
+        _cell_ticks(ax, axis, labels, [str(cuts[i]) for i in range(len(labels))])
+        axis_label(axis, name)
+    return ax
