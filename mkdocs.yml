@@ -8,6 +8,7 @@ nav:
       - Fit and predict: estimator.md
       - How tables are read: inputs.md
       - Explanations: explanations.md
+      - Evaluation: evaluation.md
       - The model file: model-file.md
       - Scaling out with Dask: scaling.md
   - From GPyTorch: gpytorch.md

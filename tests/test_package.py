@@ -20,14 +20,17 @@ PUBLIC_NAMES = {
         SparsitySchedule UnseenValueWarning coefficient_tables load write_report
     """,
     "gp_harness.datasets": "Cohort SimulatedCohort load_diabetes130 load_support2 simulate",
-    "gp_harness.evaluation": "calibration_table evaluate",
+    "gp_harness.evaluation": """
+        calibration_table capacity_table decision_curve evaluate evaluate_regression evaluate_survival
+        regression_calibration survival_calibration
+    """,
     "gp_harness.explain": """
         breakdown contributions discoveries heterogeneity importance importance_matrix kernel_matrix main_effect
         pair_effect prior_draws shapley_values
     """,
     "gp_harness.plots": """
-        calibration contributions evaluation event_rates heterogeneity importance importance_matrix
-        kernel_matrix main_effect pair_effect prior_draws waterfall
+        calibration capacity contributions decision_curve evaluation event_rates heterogeneity importance
+        importance_matrix kernel_matrix main_effect pair_effect prior_draws waterfall
     """,
 }
 
