@@ -1,4 +1,4 @@
-"""Fitting and predicting on Dask. `HarnessClassifier` comes here when it is given a Dask DataFrame."""
+"""Fitting and predicting on Dask. An estimator comes here when it is given a Dask DataFrame."""
 
 try:
     import dask.dataframe  # noqa: F401

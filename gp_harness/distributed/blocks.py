@@ -1,7 +1,7 @@
 """Divide and recombine: shuffle the rows into random blocks, fit each where it lands, and average."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import dask.dataframe as dd
@@ -11,22 +11,21 @@ import torch
 from distributed import Future
 
 from ..estimator.fitted import as_stored
+from ..estimator.rows import Encoded
 from ..inference import CoefficientTables
 from ..inference.posterior import fit_block
 from ..inference.prediction import prior_of
 from ..training import HarnessGP
 from ..training.fit import block_size
 from .cluster import Cluster, one_thread
-from .encoded import Encoded
 from .partitions import Tally
 from .prior import TrainedPrior
 from .sample import random_keys
 
-__all__ = ["fit_blocks", "shuffle_into_blocks"]
+__all__ = ["fit_blocks", "learn_likelihood", "shuffle_into_blocks"]
 
 _ROWS_PER_TASK = 50_000
 _LEAST_TASKS = 8
-_EXTRA = ["y", "weight", "block", "place"]  # the columns after a row's inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +41,30 @@ class _Fits:
 
 
 def _as_frame(rows: Encoded, start: int, count: int, seed: int) -> pd.DataFrame:
-    n, width = rows.x.shape
+    n = len(rows.x)
     block = (random_keys(n, start, rows.subject, seed) % np.uint64(count)).astype(np.int64)
-    extra = dict(zip(_EXTRA, (rows.y, rows.weight, block, np.arange(start, start + n)), strict=True))
-    return pd.concat(
-        [pd.DataFrame(rows.x, columns=list(map(str, range(width)))), pd.DataFrame(extra)], axis=1
+    offset = np.zeros(n) if rows.offset is None else rows.offset
+    others = {"weight": rows.weight, "offset": offset, "block": block, "place": np.arange(start, start + n)}
+    x, y = pd.DataFrame(rows.x).add_prefix("x"), pd.DataFrame(rows.y).add_prefix("y")
+    return pd.concat([x, y, pd.DataFrame(others)], axis=1)
+
+
+def _from_frame(frame: pd.DataFrame) -> Encoded:
+    x, y = (frame.filter(regex=f"^{name}").to_numpy() for name in "xy")
+    y, weight, offset = (
+        y if y.shape[1] > 1 else y[:, 0],
+        frame["weight"].to_numpy(),
+        frame["offset"].to_numpy(),
     )
+    return Encoded(x.astype(np.float32, copy=False), y, weight, offset=offset)
 
 
-def shuffle_into_blocks(
-    cluster: Cluster, encoded: list[Future], tally: Tally, width: int, seed: int
-) -> list[Future]:
+def shuffle_into_blocks(cluster: Cluster, encoded: list[Future], tally: Tally, seed: int) -> list[Future]:
     """Frames of whole blocks. A row's block is a seeded hash of its subject, or of its place in the data."""
     rows = sum(tally.lengths)
     count = math.ceil(rows / block_size(order=2))  # no higher order is fitted on Dask
     frames = cluster.map(_as_frame, encoded, tally.starts, count=count, seed=seed)
-    nothing = np.zeros((0, width), dtype=np.float32)
-    meta = _as_frame(Encoded(nothing, nothing[:, 0], nothing[:, 0], None), 0, count, seed)
+    meta = cluster.client.submit(pd.DataFrame.head, frames[0], 0).result()
     tasks = min(count, max(_LEAST_TASKS, math.ceil(rows / _ROWS_PER_TASK)))
     table = dd.from_delayed(frames, meta, verify_meta=False)
     shuffled = table.shuffle("block", npartitions=tasks, shuffle_method="tasks", ignore_index=True)
@@ -74,10 +80,8 @@ def _block_numbers(frame: pd.DataFrame) -> list[int]:
 def _fit_frame(frame: pd.DataFrame, prior: TrainedPrior, draws: dict[int, int], seed: int) -> _Fits:
     fits = _Fits(0, 0.0, [])
     for number, block in frame.sort_values("place").groupby("block"):
-        columns = block.iloc[:, : -len(_EXTRA)], block["y"], block["weight"]
-        inputs, y, weight = (np.ascontiguousarray(column) for column in columns)
-        x, observations = prior.observe(Encoded(inputs, y, weight, None))
-        model = HarnessGP(x, observations.target.float(), prior.kernel, observations.weight)
+        x, observations = prior.observe(_from_frame(block))
+        model = HarnessGP(x, x.new_zeros(len(x)), prior.kernel)  # only its covariance is used
         model.solver = "cg"  # the dense one switches GPyTorch's global settings, which threads would share
         forward = prior_of(model)
         posterior = fit_block(model, forward, [x], observations)
@@ -98,10 +102,27 @@ def fit_blocks(
     cluster: Cluster, encoded: list[Future], tally: Tally, prior: TrainedPrior, num_draws: int, seed: int
 ) -> CoefficientTables:
     """The mean of the blocks' tables. The draws are dealt among the blocks, so they add little work."""
-    frames = shuffle_into_blocks(cluster, encoded, tally, prior.kernel.num_dims, seed)
+    frames = shuffle_into_blocks(cluster, encoded, tally, seed)
     numbers = sorted(chain(*cluster.gather(cluster.map(_block_numbers, frames), "Shuffling")))
     draws = {number: len(range(d, num_draws, len(numbers))) for d, number in enumerate(numbers[:num_draws])}
     fitting = cluster.map(_fit_frame, frames, prior=cluster.share(prior), draws=draws, seed=seed)
     fits = cluster.fold(_merge, fitting, "Fitting blocks")
     drawn = torch.from_numpy(np.concatenate(fits.draws)) if num_draws else None
     return prior.tables(torch.tensor(fits.total / fits.count), drawn)
+
+
+@one_thread()
+@torch.no_grad()
+def _statistics(rows: Encoded, prior: TrainedPrior, tables: CoefficientTables) -> np.ndarray:
+    x, observations = prior.observe(rows)
+    return observations.statistics((tables.latent_mean(x) - tables.offset).float()).numpy()
+
+
+def learn_likelihood(
+    cluster: Cluster, encoded: list[Future], prior: TrainedPrior, tables: CoefficientTables
+) -> TrainedPrior:
+    """The prior with its likelihood's own parameters, if any, learned from all rows at these tables."""
+    if not prior.likelihood.state_dict():
+        return prior
+    shared = {"prior": cluster.share(prior), "tables": cluster.share(replace(tables, draws=None))}
+    return prior.updated(torch.tensor(cluster.fold(sum, cluster.map(_statistics, encoded, **shared))), 0)

@@ -1,13 +1,12 @@
 """The schema: read from the sample, with the categories and groups of all the data."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from distributed import Future
 
+from ..estimator.options import Options
 from ..frames import Schema
 from ..frames.kinds import needs_totals
 from .cluster import Cluster
@@ -56,26 +55,23 @@ def _merge(found: list[_Census]) -> _Census:
     return _bounded(counts, cut, pd.concat([census.paths for census in found], ignore_index=True))
 
 
-def infer_schema(
-    cluster: Cluster,
-    parts: list[Future],
-    sample: pd.DataFrame,
-    group_columns: Any,
-    column_kinds: Mapping[Any, str] | None,
-) -> Schema:
+def infer_schema(cluster: Cluster, parts: list[Future], sample: pd.DataFrame, options: Options) -> Schema:
     """Count the values of each column that the sample cannot settle. Identifiers are never counted."""
-    draft = Schema.infer(sample, group_columns, column_kinds)
+    draft = options.schema(sample)
     positions = [c.position for c in draft.columns if needs_totals(c, sample.iloc[:, c.position])]
     if not positions:
         return draft
     counting = cluster.map(_count, parts, positions=positions, groups=draft.group_positions)
     census = cluster.fold(_merge, counting, "Finding levels")
+    if many := [column.name for column in draft.crossed if column.position in census.cut]:
+        raise ValueError(
+            f"crossed_columns {many} name more than {_MOST_VALUES:,} groups each. Use coarser ones, and pass "
+            "patients as subjects."
+        )
     # Numbers or dates held as text may be too many to count. Encoding checks every one of them.
     uncounted = {j for j in census.cut if draft.columns[j].kind in ("numeric", "date")}
-    schema = Schema.infer(
+    schema = options.schema(
         sample,
-        group_columns,
-        column_kinds,
         level_counts={sample.columns[j]: n for j, n in census.counts.items() if j not in uncounted},
         group_paths=census.paths if draft.groups else None,
     )

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..estimator.fitted import DrawsUnavailableError
 from ..frames import Schema
-from ..inference.newton import MAX_NEWTON_STEPS
+from ..inference.iterative import posterior_draws
 from .cluster import Cluster
 from .encoded import encode_parts
 from .partitions import Tally
 from .prior import TrainedPrior
-from .rows import table_solver
+from .rows import cluster_rows
 
 __all__ = ["LateDraws"]
 
@@ -64,6 +64,9 @@ class LateDraws:
                     "it, or refit."
                 )
         del parts  # frees the workers' raw rows
-        with table_solver(cluster, encoded, self.tally.lengths, self.prior, "Drawing") as solver:
-            solver.fit(MAX_NEWTON_STEPS, self.mode)
-            return solver.draws(count, seed)
+        structure = self.prior.kernel.structure()
+        with cluster_rows(cluster, encoded, self.tally.lengths, self.prior, "Drawing") as rows:
+            rows.move_to(structure.tree.down(self.mode))
+            return posterior_draws(
+                rows, structure.tree, structure.widened(structure.variances()), count, seed
+            )

@@ -5,25 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from distributed import Future
 
-from ..frames import Schema, encode_labels
+from ..estimator.outcomes import Outcome
+from ..estimator.rows import Encoded
+from ..frames import Schema
 from ..frames.levels import UNSEEN
 from .cluster import Cluster
 from .partitions import Part, Tally, in_partition
 
-__all__ = ["Encoded", "Summary", "encode_parts", "with_representatives"]
-
-
-@dataclass(frozen=True, eq=False)
-class Encoded:
-    """A part's inputs (`n x d`), 0/1 labels and weights of at most one, in float32, and its subjects."""
-
-    x: np.ndarray
-    y: np.ndarray
-    weight: np.ndarray
-    subject: np.ndarray | None
-
-    def __sizeof__(self) -> int:
-        return sum(values.nbytes for values in vars(self).values() if values is not None)
+__all__ = ["Summary", "encode", "encode_parts", "event_weights", "with_representatives"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +20,27 @@ class Summary:
     """Facts about many rows.
 
     Attributes:
-        class_weights: The total weight of each class.
+        event_weights: The total weight of the rows without the event, and of those with it.
         values: For each feature, its levels or else its two extremes; and NaN if any value is missing.
         checksum: Changes with the rows, but not with their order.
     """
 
-    class_weights: np.ndarray
+    event_weights: np.ndarray
     values: list[np.ndarray]
     checksum: int
 
 
-def _encode(part: Part, schema: Schema, classes: np.ndarray, largest_weight: float) -> Encoded:
+def encode(part: Part, schema: Schema, outcome: Outcome, largest_weight: float) -> Encoded:
+    """A part as numbers."""
     with in_partition(part.number):
-        x, y = schema.encode(part.X, warn=False), encode_labels(part.y, part.X, classes)
-    x, y, weight = (np.ascontiguousarray(v, np.float32) for v in (x, y, part.weight / largest_weight))
-    return Encoded(x, y, weight, part.subject)
+        x, y = schema.encode(part.X, warn=False), outcome.encode(part.y, part.X)
+    x, weight = (np.ascontiguousarray(values, np.float32) for values in (x, part.weight / largest_weight))
+    return Encoded(x, y, weight, part.subject, part.offset)
+
+
+def event_weights(rows: Encoded, outcome: Outcome) -> np.ndarray:
+    """As in `Summary`."""
+    return np.bincount(outcome.events(rows.y), rows.weight, minlength=2)
 
 
 def _landmarks(values: np.ndarray, is_category: bool) -> np.ndarray:
@@ -55,13 +50,14 @@ def _landmarks(values: np.ndarray, is_category: bool) -> np.ndarray:
     return np.unique([np.fmin.reduce(values), np.fmax.reduce(values), *missing])
 
 
-def _summarise(rows: Encoded, categories: list[bool]) -> Summary:
+def _summarise(rows: Encoded, outcome: Outcome, categories: list[bool]) -> Summary:
     digest = np.zeros(len(rows.y), dtype=np.uint64)
-    for column in (*rows.x.T, rows.y, rows.weight):
+    others = np.column_stack([v for v in (rows.y, rows.weight, rows.offset) if v is not None])
+    for column in (*rows.x.T, *others.astype(np.float32).T):
         digest = (digest ^ np.nan_to_num(column, nan=np.inf).view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
         digest ^= digest >> np.uint64(32)
     values = [_landmarks(rows.x[:, j], is_category) for j, is_category in enumerate(categories)]
-    return Summary(np.bincount(rows.y.astype(int), rows.weight, minlength=2), values, int(digest.sum()))
+    return Summary(event_weights(rows, outcome), values, int(digest.sum()))
 
 
 def _merge(found: list[Summary], categories: list[bool]) -> Summary:
@@ -69,8 +65,8 @@ def _merge(found: list[Summary], categories: list[bool]) -> Summary:
         _landmarks(np.concatenate([summary.values[j] for summary in found]), is_category)
         for j, is_category in enumerate(categories)
     ]
-    class_weights = np.sum([summary.class_weights for summary in found], axis=0)
-    return Summary(class_weights, values, sum(summary.checksum for summary in found) % 2**64)
+    weights = np.sum([summary.event_weights for summary in found], axis=0)
+    return Summary(weights, values, sum(summary.checksum for summary in found) % 2**64)
 
 
 def encode_parts(
@@ -78,14 +74,14 @@ def encode_parts(
 ) -> tuple[list[Future], Summary]:
     """Encode every part on the workers. A value that cannot be read raises here, before any training."""
     encoded = cluster.map(
-        _encode,
+        encode,
         parts,
         schema=cluster.share(schema),
-        classes=tally.classes,
+        outcome=tally.outcome,
         largest_weight=tally.largest_weight,
     )
     categories = [column.kind == "category" for column in schema.features]
-    summaries = cluster.map(_summarise, encoded, categories=categories)
+    summaries = cluster.map(_summarise, encoded, outcome=tally.outcome, categories=categories)
     return encoded, cluster.fold(_merge, summaries, "Encoding", categories=categories)
 
 
@@ -95,19 +91,21 @@ def with_representatives(x: np.ndarray, schema: Schema, summary: Summary) -> np.
     The new rows are copies of sampled ones, with what the sample missed written over them: a group path, a
     level, a missing value, or the range of a column that hardly varies in the sample.
     """
-    p = len(schema.features)
-    lacking = []
+    p, end = len(schema.features), len(schema.features) + len(schema.groups)
+    lacking = {}
     for j, (column, values) in enumerate(zip(schema.features, summary.values, strict=True)):
         seen = np.unique(x[:, j])
         wanted = column.kind == "category" or np.isfinite(seen).sum() <= 2
-        lacking.append(
-            values[np.where(np.isnan(values), ~np.isnan(seen).any(), wanted & ~np.isin(values, seen))]
-        )
-    sampled = set(map(tuple, np.nan_to_num(x[:, p:], nan=-1).astype(int).tolist()))
+        lacking[j] = values[
+            np.where(np.isnan(values), ~np.isnan(seen).any(), wanted & ~np.isin(values, seen))
+        ]
+    for j, column in enumerate(schema.crossed, end):
+        lacking[j] = np.setdiff1d(np.arange(len(column.levels)), x[:, j])
+    sampled = set(map(tuple, np.nan_to_num(x[:, p:end], nan=-1).astype(int).tolist()))
     paths = np.array([path for path in schema.paths if tuple(path) not in sampled], dtype=x.dtype)
-    extra = x[np.arange(max(map(len, [paths, *lacking]))) % len(x)]
-    for j, values in enumerate(lacking):
+    extra = x[np.arange(max(map(len, [paths, *lacking.values()]))) % len(x)]
+    for j, values in lacking.items():
         extra[: len(values), j] = values
     if len(paths):
-        extra[: len(paths), p:] = np.where(paths < 0, np.nan, paths)
+        extra[: len(paths), p:end] = np.where(paths < 0, np.nan, paths)
     return np.concatenate([x, extra])

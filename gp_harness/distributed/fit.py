@@ -1,6 +1,5 @@
 """A fit on a Dask DataFrame: hyperparameters from a sample, then coefficients from all the rows."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -8,98 +7,116 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from distributed import Future
+from torch import Tensor
 
 from ..estimator.fitted import Fitted
-from ..estimator.local import categorical_dims
-from ..frames import Schema, warn_of_leaks
+from ..estimator.local import residuals, trained_model
+from ..estimator.options import Options
+from ..estimator.outcomes import Outcome
+from ..estimator.outcomes.survival import baseline_times
+from ..estimator.rows import Encoded, Rows
+from ..frames import Schema
 from ..frames.schema import forced_kinds
 from ..frames.table import Table
 from ..inference.coefficients import portable_kernel
+from ..inference.iterative import TableSolver
 from ..inference.newton import MAX_NEWTON_STEPS
-from ..training import HarnessGP, Settings, train
-from .blocks import fit_blocks
+from .blocks import fit_blocks, learn_likelihood
 from .census import infer_schema
 from .cluster import Cluster
+from .cox import CoxRows
 from .draws import LateDraws
-from .encoded import Summary, encode_parts, with_representatives
+from .encoded import Summary, encode, encode_parts, event_weights, with_representatives
 from .partitions import plan_parts, require_frame, tally_parts
 from .prior import TrainedPrior
 from .projection import only_columns, pushed_down
-from .rows import table_solver
-from .sample import Sample, draw_sample, sample_size
+from .rows import ClusterRows, cluster_rows
+from .sample import draw_sample, sample_size
 
 __all__ = ["fit_distributed"]
 
 
 def _train_on_sample(
-    sample: Sample, schema: Schema, summary: Summary, settings: Settings, device: torch.device
+    sample: Encoded, typical: np.ndarray, schema: Schema, outcome: Outcome, summary: Summary, options: Options
 ) -> tuple[TrainedPrior, list[dict[str, float]]]:
     """The prior for all the rows, and the history of its training."""
-
-    def tensor(values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=device)
-
-    x = np.ascontiguousarray(schema.encode(sample.X, warn=False), dtype=np.float32)
-    warn_of_leaks(schema.features + schema.groups, x, sample.labels)
-    kernel = settings.kernel(
-        tensor(with_representatives(x[sample.typical], schema, summary)),
-        len(schema.groups),
-        categorical_dims(schema),
-    )
-    subjects = None
-    if sample.subject is not None:
-        subjects = torch.from_numpy(np.unique(sample.subject, return_inverse=True)[1])
-    model = HarnessGP(tensor(x), tensor(sample.labels), kernel, tensor(sample.weight))
-    given = model.data[2].double().sum()
-    history = train(model, subjects, settings)
-    design_effect = float(given / model.data[2].double().sum())
-    offset = float(np.log(summary.class_weights[1] / summary.class_weights[0]).astype(np.float32))
-    return TrainedPrior(portable_kernel(model.covar_module).float(), offset, design_effect), history
+    representatives = with_representatives(sample.x[typical], schema, summary)
+    model, history = trained_model(sample, schema, outcome, options, representatives)
+    kept = event_weights(sample, outcome) / summary.event_weights.clip(1e-300)
+    constant = float(np.float32(model.mean_module.constant.item() - outcome.sampling_shift(kept)))
+    likelihood: Any = model.likelihood.cpu()
+    if likelihood.profiles:
+        likelihood.fix_times(baseline_times(sample.y[outcome.events(sample.y), 0]))
+    unit = float(sample.weight.sum(dtype=np.float64) / model.data[2].double().sum())
+    kernel = portable_kernel(model.covar_module).float()
+    return TrainedPrior(kernel, likelihood, constant, unit, model.design_effect), history
 
 
-def fit_distributed(
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    subjects: Any,
-    group_columns: Any,
-    column_kinds: Mapping[Any, str] | None,
-    settings: Settings,
-    device: torch.device,
-    num_draws: int,
-) -> Fitted:
-    """Fit on the current `Client`. The client trains on `device`; the workers use their CPUs.
+@torch.no_grad()
+def _fit_all_rows(
+    cluster: Cluster, encoded: list[Future], lengths: list[int], prior: TrainedPrior
+) -> tuple[Tensor, TrainedPrior, float]:
+    """The mode, the prior with its likelihood learned from all the rows, and the degrees of freedom."""
+    structure, profiles = prior.kernel.structure(), prior.likelihood.profiles
+    with cluster_rows(
+        cluster, encoded, lengths, prior, "Fitting all rows", CoxRows if profiles else ClusterRows
+    ) as rows:
+        solver = TableSolver(rows, structure.tree, structure.variances())
+        mode = solver.fit(MAX_NEWTON_STEPS)
+        degrees = float(solver.precision.degrees(solver.precision.root_information()).sum())
+        statistics = rows.statistics(structure.tree.down(mode))
+        prior = prior.updated(statistics, degrees)
+        if statistics.numel() and not profiles:
+            rows.adopt(prior)
+            mode = solver.fit(MAX_NEWTON_STEPS, mode)
+    return mode, prior, degrees
 
-    The arguments are those of `HarnessClassifier` and its `fit`. No row but the sample's leaves the workers.
+
+def fit_distributed(rows: Rows, outcome: Outcome, options: Options) -> Fitted:
+    """Fit on the current `Client`. The client trains on the options' device; the workers use their CPUs.
+
+    No row but the sample's leaves the workers.
     """
+    X, settings = rows.X, options.settings
     require_frame(X)
-    if settings.order > 2:
+    if settings.order > 2 and not settings.by_evidence:
         raise ValueError(
-            f"order={settings.order} cannot be fitted on Dask, since above order 2 a model keeps all its "
-            "training rows. Use order=2, or fit a sample: X.sample(frac=...).compute()."
+            f"order={settings.order} cannot be fitted on Dask with these options, since the model would keep "
+            "all its training rows. Use order=3 with the default prediction and order_specific, or order=2, "
+            "or fit a sample: X.sample(frac=...).compute()."
         )
     cluster = Cluster.current(settings.verbose)
-    kinds = forced_kinds(Table.read(pd.DataFrame(columns=X.columns)), column_kinds, [])
+    kinds = forced_kinds(Table.read(pd.DataFrame(columns=X.columns)), options.column_kinds, [])
     X = only_columns(X, [j for j in range(len(X.columns)) if kinds.get(j) != "ignore"], keep_width=True)
-    recipes = plan_parts(cluster, *pushed_down(X, y, sample_weight, subjects))
+    rows = Rows(*pushed_down(X, rows.y, rows.sample_weight, rows.subjects, rows.exposure))
+    recipes = plan_parts(cluster, rows, outcome)
     with cluster.reading(recipes) as parts:
-        tally = tally_parts(cluster, parts)
+        tally = tally_parts(cluster, parts, outcome)
         recipes, parts = list(compress(recipes, tally.lengths)), list(compress(parts, tally.lengths))
-        tally = replace(tally, lengths=list(filter(None, tally.lengths)))
+        tally, outcome = replace(tally, lengths=list(filter(None, tally.lengths))), tally.outcome
 
-        sample = draw_sample(cluster, parts, tally, sample_size(len(X.columns)), settings.seed)
-        sample = replace(sample, weight=sample.weight / tally.largest_weight)
-        schema = infer_schema(cluster, parts, sample.X, group_columns, column_kinds)
+        drawn, typical = draw_sample(cluster, parts, tally, sample_size(len(X.columns)), settings.seed)
+        schema = infer_schema(cluster, parts, drawn.X, options)
         encoded, summary = encode_parts(cluster, parts, schema, tally)
-    del parts  # frees the workers' raw rows
-    prior, history = _train_on_sample(sample, schema, summary, settings, device)
-    del sample
+    sample = encode(drawn, schema, outcome, tally.largest_weight)
+    del parts, drawn  # frees the raw rows
+    prior, history = _train_on_sample(sample, typical, schema, outcome, summary, options)
 
     if settings.prediction == "divide":
-        tables = fit_blocks(cluster, encoded, tally, prior, num_draws, settings.seed)
-        return Fitted(schema, tally.classes, tables, history, "divide", settings.seed, num_draws)
-    with table_solver(cluster, encoded, tally.lengths, prior, "Fitting all rows") as solver:
-        mode = solver.fit(MAX_NEWTON_STEPS)
-    draw = LateDraws(recipes, schema, tally, summary.checksum, prior, mode, settings.verbose)
-    tables = prior.tables(mode)
-    return Fitted(schema, tally.classes, tables, history, "full", settings.seed, num_draws, draw=draw)
+        tables = fit_blocks(cluster, encoded, tally, prior, options.num_draws, settings.seed)
+        # The blocks' mean has one block's degrees of freedom, which are few beside all the rows.
+        prior, prediction, degrees, draw = (
+            learn_likelihood(cluster, encoded, prior, tables),
+            "divide",
+            0.0,
+            None,
+        )
+    else:
+        mode, prior, degrees = _fit_all_rows(cluster, encoded, tally.lengths, prior)
+        tables, prediction = prior.tables(mode), "full"
+        draw = LateDraws(recipes, schema, tally, summary.checksum, prior, mode, settings.verbose)
+    fitted = Fitted(schema, outcome, tables, history, prediction, settings.seed, options.num_draws, draw=draw)
+    leverage = degrees * prior.weight_unit * prior.design_effect / float(summary.event_weights.sum())
+    fitted.outcome = outcome.finished(prior.likelihood, lambda: residuals(fitted, sample[typical], leverage))
+    return fitted

@@ -1,10 +1,11 @@
-"""Each partition of X with its own labels, weights and subjects."""
+"""Each partition of X with its own outcomes, weights, subjects and exposures."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import dask
 import dask.array as da
@@ -14,10 +15,21 @@ import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from ..frames import count_labels, hash_subjects, read_labels, read_weights
+from ..estimator.outcomes import Outcome
+from ..estimator.rows import Rows, log_exposure
+from ..frames import hash_subjects, read_weights
 from .cluster import Cluster
 
-__all__ = ["Part", "Tally", "in_partition", "plan_parts", "require_frame", "tally_parts"]
+__all__ = [
+    "Part",
+    "Tally",
+    "in_partition",
+    "pieces_of",
+    "plan_parts",
+    "require_frame",
+    "split_beside",
+    "tally_parts",
+]
 
 _MEND = (
     "Take X and {0} from one Dask DataFrame, after any filtering or repartitioning: df[columns], df[name]."
@@ -26,25 +38,31 @@ _MEND = (
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A partition's rows of positive weight. `label_counts` covers its other rows too."""
+    """A partition's rows of positive weight. `facts` are what the outcome noted of all its rows, if any."""
 
     number: int
     X: pd.DataFrame
-    y: pd.Series
+    y: pd.Series | pd.DataFrame
     weight: np.ndarray
-    subject: np.ndarray | None
-    label_counts: pd.Series
+    subject: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    facts: Any = None
 
     def __sizeof__(self) -> int:
-        return sum(map(sizeof, (self.X, self.y, self.weight, self.subject)))
+        return sum(map(sizeof, (self.X, self.y, self.weight, self.subject, self.offset)))
+
+    def __getitem__(self, which: Any) -> Self:
+        subject, offset = (None if v is None else v[which] for v in (self.subject, self.offset))
+        X, y, weight = self.X.iloc[which], self.y.iloc[which], self.weight[which]
+        return replace(self, X=X, y=y, weight=weight, subject=subject, offset=offset)
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The rows in each part, the two classes, and the largest weight."""
+    """The rows in each part, the settled outcome, and the largest weight."""
 
     lengths: list[int]
-    classes: np.ndarray
+    outcome: Outcome
     largest_weight: float
 
     @property
@@ -71,35 +89,39 @@ def require_frame(X: Any) -> None:
         )
 
 
-def _pack(number: int, X: pd.DataFrame, y: Any, sample_weight: Any, subjects: Any) -> Part:
+def _others(rows: Rows) -> dict[str, Any]:
+    return {name: values for name, values in vars(rows).items() if name != "X"}
+
+
+def _pack(number: int, outcome: Outcome, X: pd.DataFrame, *others: Any) -> Part:
+    rows = Rows(X, *others)
     with in_partition(number):
-        for name, values in (("y", y), ("sample_weight", sample_weight), ("subjects", subjects)):
+        for name, values in _others(rows).items():
             if np.ndim(values) and len(values) != len(X):
                 raise ValueError(f"X has {len(X)} rows, but {name} has {len(values)}. {_MEND.format(name)}")
             if isinstance(values, pd.Series | pd.DataFrame) and len(X) and not values.index.equals(X.index):
                 raise ValueError(f"the index of {name} does not match that of X. {_MEND.format(name)}")
         if len(X) == 0:
-            return Part(number, X, pd.Series(), np.zeros(0), None, pd.Series())
-        labels, counts = count_labels(y, X)
-        weight = read_weights(sample_weight, X, whole=False)
-        subject = hash_subjects(subjects, X)
-    weight = np.ones(len(X)) if weight is None else weight
-    kept: Any = slice(None) if weight.all() else weight > 0
-    subject = None if subject is None else subject[kept]
-    return Part(
-        number, X.iloc[kept], labels.iloc[kept].set_axis(X.index[kept]), weight[kept], subject, counts
-    )
+            return Part(number, X, pd.Series(), np.zeros(0))
+        weight = read_weights(rows.sample_weight, X, whole=False)
+        weight = np.ones(len(X)) if weight is None else weight
+        y, facts = outcome.read_part(rows.y, X, weight)
+        subject, offset = hash_subjects(rows.subjects, X), log_exposure(rows.exposure, X)
+    part = Part(number, X, y.set_axis(X.index), weight, subject, offset, facts)
+    return part if weight.all() else part[weight > 0]
 
 
-def _pieces(collection: Any) -> list[Delayed]:
+def pieces_of(collection: Any) -> list[Delayed]:
+    """A Dask collection's partitions."""
     # The optimiser merges the Parquet files of a narrow selection, which would part y's rows from X's.
     pieces = collection.to_delayed(optimize_graph=False)
     return pieces.ravel().tolist() if isinstance(pieces, np.ndarray) else pieces
 
 
-def plan_parts(cluster: Cluster, X: Any, y: Any, sample_weight: Any, subjects: Any) -> list[Delayed]:
-    """The recipe for each `Part`. An array of known length is cut to fit X, at the cost of a pass over X."""
-    frames = _pieces(X)
+def split_beside(
+    frames: list[Delayed], named: Mapping[str, Any], compute: Callable[[list[Delayed]], Sequence[int]]
+) -> list[list[Any]]:
+    """Each of `named` as a piece for each frame. `compute` counts their rows, if an array must be cut."""
     lengths: list[int] = []
 
     def split(values: Any, name: str) -> list[Any]:
@@ -108,40 +130,46 @@ def plan_parts(cluster: Cluster, X: Any, y: Any, sample_weight: Any, subjects: A
         if isinstance(values, dd.Series | dd.DataFrame) or (
             isinstance(values, da.Array) and np.isnan(values.size)
         ):
-            if len(pieces := _pieces(values)) != len(frames):
+            if len(pieces := pieces_of(values)) != len(frames):
                 raise ValueError(
                     f"X has {len(frames)} partitions, but {name} has {len(pieces)}. {_MEND.format(name)}"
                 )
             return pieces
-        if values is None or np.isscalar(values):
+        if values is None or np.isscalar(values) or isinstance(values, timedelta):
             return [values] * len(frames)
         if not lengths:
-            counting = cluster.client.compute([dask.delayed(len)(frame) for frame in frames])
-            lengths.extend(cluster.gather(counting, "Counting rows"))
+            lengths.extend(compute([dask.delayed(len)(frame) for frame in frames]))
         if len(values) != sum(lengths):
             raise ValueError(f"X has {sum(lengths)} rows, but {name} has {len(values)}. {_MEND.format(name)}")
         rows = getattr(values, "iloc", values)
         slices = [rows[start:end] for start, end in pairwise(np.cumsum([0, *lengths]).tolist())]
         if isinstance(values, da.Array):
-            return [_pieces(piece.rechunk(-1))[0] for piece in slices]
+            return [pieces_of(piece.rechunk(-1))[0] for piece in slices]
         return [dask.delayed(piece, traverse=False) for piece in slices]
 
-    columns = split(y, "y"), split(sample_weight, "sample_weight"), split(subjects, "subjects")
-    return [dask.delayed(_pack)(i, *row) for i, row in enumerate(zip(frames, *columns, strict=True))]
+    return [split(values, name) for name, values in named.items()]
 
 
-def _count(part: Part) -> tuple[int, pd.Series, float]:
-    return len(part.X), part.label_counts, float(part.weight.max(initial=0))
+def plan_parts(cluster: Cluster, rows: Rows, outcome: Outcome) -> list[Delayed]:
+    """The recipe for each `Part`."""
+    frames, reader = pieces_of(rows.X), dask.delayed(outcome, traverse=False)
+    columns = split_beside(
+        frames,
+        _others(rows),
+        lambda lengths: cluster.gather(cluster.client.compute(lengths), "Counting rows"),
+    )
+    return [dask.delayed(_pack)(i, reader, *row) for i, row in enumerate(zip(frames, *columns, strict=True))]
 
 
-def tally_parts(cluster: Cluster, parts: list[Any]) -> Tally:
-    """Read every part, and find what the labels and weights are over all of them."""
-    lengths, counts, largest = zip(*cluster.gather(cluster.map(_count, parts), "Reading"), strict=True)
-    if not any(map(len, counts)):
+def _count(part: Part) -> tuple[int, Any, float]:
+    return len(part.X), part.facts, float(part.weight.max(initial=0))
+
+
+def tally_parts(cluster: Cluster, parts: list[Any], outcome: Outcome) -> Tally:
+    """Read every part, and find what the outcome and the weights are over all of them."""
+    lengths, facts, largest = zip(*cluster.gather(cluster.map(_count, parts), "Reading"), strict=True)
+    if not (known := [fact for fact in facts if fact is not None]):
         raise ValueError("X has no rows: all its partitions are empty. Check the filters that made it.")
     if not any(lengths):
         raise ValueError("sample_weight is zero for every row; at least one weight must be above zero.")
-    totals = pd.concat(filter(len, counts)).groupby(level=0, sort=False, observed=True).sum()
-    # Repeating each value by its rank keeps the commonest spelling of a class the commonest.
-    labels = pd.Series(totals.index.repeat(totals.rank(method="dense").astype(int)))
-    return Tally(list(lengths), read_labels(labels, labels.to_frame())[0], max(largest))
+    return Tally(list(lengths), outcome.settled(known), max(largest))

@@ -1,5 +1,6 @@
-"""Lazy predictions, for which a worker needs only the schema and the coefficient tables."""
+"""Lazy predictions, for which a worker needs only the schema, the outcome and the coefficient tables."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,56 +8,50 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-import torch
 
 from ..estimator.fitted import Fitted
 from ..frames.table import Table
 from .cluster import one_thread
-from .partitions import require_frame
+from .partitions import pieces_of, require_frame, split_beside
 from .projection import only_columns, pushed_down
 
 __all__ = ["predict_lazily"]
 
-_RESULTS = ("proba", "logit", "class", "std")
-
 
 @one_thread()
-def _predict(X: pd.DataFrame, fitted: Fitted, what: str) -> np.ndarray:
-    x = fitted.encode(X)
-    logit = fitted.latent_mean(x)
-    if what == "proba":
-        return torch.stack([-logit, logit], dim=1).sigmoid().numpy()
-    if what == "std":
-        return torch.stack([logit, fitted.latent_variance(x).sqrt()], dim=1).numpy()
-    return fitted.classes[(logit > 0).long().numpy()] if what == "class" else logit.numpy()
+def _predict(
+    X: pd.DataFrame, exposure: Any, job: tuple[Fitted, Callable[..., np.ndarray], bool]
+) -> np.ndarray:
+    fitted, result, with_sd = job
+    return fitted.predict(X, result, exposure if len(X) else None, with_sd)
 
 
-def predict_lazily(fitted: Fitted, X: Any, what: str) -> Any:
-    """A Dask array with a block for each partition of X, wherever the model was fitted.
+def predict_lazily(
+    fitted: Fitted, X: Any, result: Callable[..., np.ndarray], exposure: Any, with_sd: bool
+) -> Any:
+    """`Fitted.predict` as a Dask array with a block for each partition of X, wherever the model was fitted.
 
-    Args:
-        fitted: The model.
-        X: A Dask DataFrame. Its column names are checked at once, and its values when they are computed.
-        what: "proba" (`n x 2`), "logit", "class", or "std" for a pair of arrays: the logit and its posterior
-            standard deviation.
+    The names of X's columns are checked at once, and its values when they are computed.
     """
     require_frame(X)
-    if what not in _RESULTS:
-        raise ValueError(f"what must be one of {_RESULTS}, got {what!r}.")
-    if fitted.order > 2:
+    if not fitted.standard.structure.is_tabular:
         raise ValueError(
-            f"A model of order={fitted.order} predicts from its training rows, so it cannot take a Dask "
-            "DataFrame. Pass pandas DataFrames, such as X.partitions[i].compute(), or refit with order=2."
+            f"This model of order={fitted.standard.kernel.order} predicts from its training rows, so it "
+            "cannot take a Dask DataFrame. Pass pandas DataFrames, such as X.partitions[i].compute(), or "
+            "refit with order=3 or less and the default prediction and order_specific."
         )
-    tables = fitted.tables_with_draws(required=True) if what == "std" else replace(fitted.tables, draws=None)
-    light = replace(fitted, tables=tables, history=[], model=None, draw=None)
-    empty = _predict(X._meta, light, what)
-    positions, _ = light.encoder.locate(Table.read(pd.DataFrame(columns=X.columns)))
-    (X,) = pushed_down(only_columns(X, list(positions.values()), keep_width=fitted.schema.names_in is None))
-    shipped = dask.delayed(light, traverse=False)
+    if with_sd:
+        fitted.add_draws(required=True)
+    tables = fitted.standard if with_sd else replace(fitted.standard, draws=None)
+    job = replace(fitted, standard=tables, history=[], model=None, draw=None), result, with_sd
+    empty = _predict(X._meta, None, job)
+    positions, _ = fitted.encoder.locate(Table.read(pd.DataFrame(columns=X.columns)))
+    X = only_columns(X, list(positions.values()), keep_width=fitted.schema.names_in is None)
+    X, exposure = pushed_down(X, exposure)
+    frames, shipped = pieces_of(X), dask.delayed(job, traverse=False)
+    (exposures,) = split_beside(frames, {"exposure": exposure}, lambda lengths: dask.compute(*lengths))
     blocks = [
-        da.from_delayed(dask.delayed(_predict)(frame, shipped, what), (np.nan, *empty.shape[1:]), meta=empty)
-        for frame in X.to_delayed(optimize_graph=False)  # the optimiser may merge partitions
+        da.from_delayed(dask.delayed(_predict)(*piece, shipped), (np.nan, *empty.shape[1:]), meta=empty)
+        for piece in zip(frames, exposures, strict=True)
     ]
-    result = da.concatenate(blocks, allow_unknown_chunksizes=True)
-    return (result[:, 0], result[:, 1]) if what == "std" else result
+    return da.concatenate(blocks, allow_unknown_chunksizes=True)

@@ -1,38 +1,25 @@
 """The bounded, seeded sample that the client learns column statistics and hyperparameters from."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from distributed import Future
 
-from ..frames import encode_labels
+from ..estimator.outcomes import Outcome
 from .cluster import Cluster
 from .partitions import Part, Tally
 
-__all__ = ["Sample", "draw_sample", "random_keys", "sample_size"]
+__all__ = ["draw_sample", "random_keys", "sample_size"]
 
 # A column whose effect is too weak to show in the sample is closed, so the sample is as large as training
 # can use, unless the table is so wide that the client's memory calls for less.
 _MOST_ROWS = 200_000
 _LEAST_ROWS = 20_000
 _MOST_CELLS = 10_000_000
-_RARE_SHARE = 0.1  # a rarer class is topped up to this share of the sample's size
+_RARE_SHARE = 0.1  # the rarer of events and non-events is topped up to this share of the sample's size
 _BEYOND = np.uint64(2**63)  # above every key
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Rows in the order of the data. `typical` marks those that were drawn without regard to their class.
-
-    Drawing more of one class changes a logistic model's intercept alone, so all the rows serve for training.
-    """
-
-    X: pd.DataFrame
-    labels: np.ndarray
-    weight: np.ndarray
-    subject: np.ndarray | None
-    typical: np.ndarray
 
 
 def sample_size(columns: int) -> int:
@@ -47,14 +34,14 @@ def random_keys(rows: int, start: int, subject: np.ndarray | None, seed: int) ->
     return pd.util.hash_array(pd.util.hash_array(names) ^ salt) >> np.uint64(1)
 
 
-def _keys_and_labels(part: Part, start: int, classes: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    return random_keys(len(part.X), start, part.subject, seed), encode_labels(part.y, part.X, classes)
+def _keys_and_events(part: Part, start: int, outcome: Outcome, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return random_keys(len(part.X), start, part.subject, seed), outcome.events(outcome.encode(part.y, part.X))
 
 
-def _lowest(part: Part, start: int, classes: np.ndarray, seed: int, count: int) -> list[np.ndarray]:
-    """The lowest keys of each class."""
-    keys, labels = _keys_and_labels(part, start, classes, seed)
-    return [np.sort(keys[labels == label])[:count].copy() for label in (0, 1)]
+def _lowest(part: Part, start: int, outcome: Outcome, seed: int, count: int) -> list[np.ndarray]:
+    """The lowest keys of the non-events, and of the events."""
+    keys, events = _keys_and_events(part, start, outcome, seed)
+    return [np.sort(keys[which])[:count].copy() for which in (~events, events)]
 
 
 def _merge_lowest(found: list[list[np.ndarray]], count: int) -> list[np.ndarray]:
@@ -66,46 +53,53 @@ def _limit(ordered: np.ndarray, size: int) -> np.uint64:
     return ordered[size] if len(ordered) > size else _BEYOND
 
 
-def _take(part: Part, start: int, classes: np.ndarray, seed: int, limits: np.ndarray) -> Sample:
-    """The rows below the limit for their class (the first two) or that for all rows (the last)."""
-    keys, labels = _keys_and_labels(part, start, classes, seed)
+def _take(part: Part, start: int, outcome: Outcome, seed: int, limits: np.ndarray) -> tuple[Part, np.ndarray]:
+    """The rows below the limit for their kind (the first two) or that for all rows (the last)."""
+    keys, events = _keys_and_events(part, start, outcome, seed)
     typical = keys < limits[2]
-    taken = typical | (keys < limits[labels.astype(int)])
-    subject = None if part.subject is None else part.subject[taken]
-    return Sample(part.X.iloc[taken], labels[taken], part.weight[taken], subject, typical[taken])
+    taken = typical | (keys < limits[events.astype(int)])
+    return part[taken], typical[taken]
 
 
-def _join(pieces: list[Sample]) -> Sample:
+def _join(pieces: Sequence[Part]) -> Part:
     X = pd.concat([piece.X for piece in pieces], ignore_index=True)
     for j, dtype in enumerate(pieces[0].X.dtypes):
         if isinstance(dtype, pd.CategoricalDtype):  # lost where the partitions' categories differ
             X.isetitem(j, X.iloc[:, j].astype("category").array)
 
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([getattr(piece, name) for piece in pieces])
+    def joined(name: str) -> Any:
+        arrays = [getattr(piece, name) for piece in pieces]
+        return None if arrays[0] is None else np.concatenate(arrays)
 
-    subject = None if pieces[0].subject is None else joined("subject")
-    return Sample(X, joined("labels"), joined("weight"), subject, joined("typical"))
+    y = pd.concat([piece.y for piece in pieces], ignore_index=True)
+    return Part(0, X, y, joined("weight"), joined("subject"), joined("offset"))
 
 
-def draw_sample(cluster: Cluster, parts: list[Future], tally: Tally, size: int, seed: int) -> Sample:
-    """Up to `size` rows, as whole subjects, and more of a rare class. The partitioning plays no part."""
-    shared = {"classes": tally.classes, "seed": seed}
+def draw_sample(
+    cluster: Cluster, parts: list[Future], tally: Tally, size: int, seed: int
+) -> tuple[Part, np.ndarray]:
+    """Up to `size` rows, as whole subjects, and more of a rare event. The partitioning plays no part.
+
+    Drawing more events changes a logistic model's intercept alone, and a rare event's hazard ratios little,
+    so all the rows serve for training.
+
+    Returns:
+        The rows, in the order of the data; and which were drawn without regard to their outcome.
+    """
+    shared = {"outcome": tally.outcome, "seed": seed}
     found = cluster.map(_lowest, parts, tally.starts, count=size + 1, **shared)
     lowest = cluster.fold(_merge_lowest, found, count=size + 1)
-    if not all(map(len, lowest)):
-        raise ValueError(
-            "The rows of positive sample_weight hold only one class. Give both classes some weight."
-        )
     everyone = np.sort(np.concatenate(lowest))
     limits = np.array([*(_limit(keys, int(_RARE_SHARE * size)) for keys in lowest), _limit(everyone, size)])
     taking = cluster.map(_take, parts, tally.starts, limits=limits, **shared)
-    sample = _join(cluster.gather(taking, "Sampling"))
+    pieces, marks = zip(*cluster.gather(taking, "Sampling"), strict=True)
+    sample, typical = _join(pieces), np.concatenate(marks)
     if sample.subject is not None and (
-        len(np.unique(sample.subject[sample.typical])) < 2 or sample.labels.min() == sample.labels.max()
+        len(np.unique(sample.subject[typical])) < 2
+        or not np.ptp(tally.outcome.encode(sample.y, sample.X), axis=0).any()
     ):
         raise ValueError(
             f"subjects puts so many rows under one subject that a sample of {size:,} rows cannot hold two "
-            "subjects and both classes. Pass each row's patient, or None."
+            "subjects and different outcomes. Pass each row's patient, or None."
         )
-    return sample
+    return sample, typical

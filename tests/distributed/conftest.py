@@ -121,7 +121,7 @@ def small_sample(monkeypatch):
 @pytest.fixture
 def trained(monkeypatch):
     """Collects the sample's model from each fit."""
-    from gp_harness.distributed.fit import train
+    from gp_harness.estimator.local import train
 
     models = []
 
@@ -129,7 +129,7 @@ def trained(monkeypatch):
         models.append(model)
         return train(model, subjects, settings)
 
-    monkeypatch.setattr("gp_harness.distributed.fit.train", recording)
+    monkeypatch.setattr("gp_harness.estimator.local.train", recording)
     return models
 
 

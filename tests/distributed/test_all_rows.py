@@ -48,15 +48,22 @@ def test_with_the_samples_hyperparameters_all_rows_give_the_local_fit(
     assert 990 <= len(sampled.data[0]) <= 1000
     kept = frame[frame["w"] > 0]
     y, weight = (torch.tensor(kept[name].to_numpy(), dtype=torch.float32) for name in ("y", "w"))
-    per_unit = sampled.data[2].max() / 5
+    per_unit = sampled.data[2].max() / sampled.design_effect / 5
     assert per_unit < 0.5 / 5  # three copies of each row are not three rows' worth
     reference = HarnessGP(model.encode(kept).float(), y, sampled.covar_module, weight * per_unit)
     reference.solver = "cg"
+    reference.mean_module.constant = model._state.tables.offset
     expected = coefficient_tables(reference.eval())
-    assert model._state.tables.offset == pytest.approx(expected.offset, abs=1e-5)
     np.testing.assert_allclose(
         model.decision_function(frame), expected.latent_mean(model.encode(frame)), atol=TOLERANCE
     )
+
+
+def test_the_prior_mean_allows_for_the_events_that_the_sample_adds(client, fit, partitioned, small_sample):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=30_000), "y": rng.random(30_000) < 0.005})
+    model = fit(partitioned(frame, [9000]), group_columns=None)
+    assert model._state.tables.offset == pytest.approx(np.log(frame["y"].mean()), abs=0.05)
 
 
 @pytest.mark.parametrize("prediction", ["full", "divide"])
@@ -155,7 +162,7 @@ def test_a_joined_and_filtered_table_of_many_dtypes(client, fit, cohort):
     regions = pd.DataFrame({"site": ["east", "north", "south", "west"], "region": [1, 1, 2, 2]})
     table = dd.from_pandas(frame, npartitions=4).merge(dd.from_pandas(regions, npartitions=2), on="site")
     table = table[table["a"] > -2].astype({"kind": "category"})
-    table = table.persist()  # a shuffle's order of rows is its own, and training's random probes follow it
+    table = table.persist()  # a shuffle's order of rows is its own
     frame = table.compute()
     assert len(frame) == (cohort["a"] > -2).sum()
     model, expected = (fit(t, group_columns=["region", "site"]) for t in (table, frame))

@@ -8,9 +8,10 @@ import torch
 from gp_harness import DivideAndRecombineStrategy, coefficient_tables
 from gp_harness.distributed import blocks
 from gp_harness.distributed.cluster import Cluster
-from gp_harness.distributed.encoded import Encoded
 from gp_harness.distributed.partitions import Tally
 from gp_harness.distributed.sample import random_keys
+from gp_harness.estimator.outcomes import Binary
+from gp_harness.estimator.rows import Encoded
 from gp_harness.training import HarnessGP
 
 
@@ -43,18 +44,18 @@ def _shuffled(client, subject, seed):
         for rows in np.split(np.arange(n), np.cumsum(lengths[:-1]))
     ]
     cluster = Cluster(client, False)
-    tally = Tally(lengths, np.array([0, 1]), 1.0)
-    shuffled = blocks.shuffle_into_blocks(cluster, list(map(cluster.share, parts)), tally, 1, seed)
+    tally = Tally(lengths, Binary(), 1.0)
+    shuffled = blocks.shuffle_into_blocks(cluster, list(map(cluster.share, parts)), tally, seed)
     frames = client.gather(shuffled)
     return pd.concat(frame.assign(task=i) for i, frame in enumerate(frames)).sort_values("place")
 
 
 def test_blocks_are_random_across_sorted_partitions(client, small_blocks):
     rows = _shuffled(client, None, seed=0)
-    np.testing.assert_array_equal(rows["0"], np.arange(12_000))
+    np.testing.assert_array_equal(rows["x0"], np.arange(12_000))
     by_block = rows.groupby("block")
     assert len(by_block) == 12 and by_block.size().between(880, 1120).all()
-    assert by_block["y"].mean().between(0.44, 0.56).all()
+    assert by_block["y0"].mean().between(0.44, 0.56).all()
     assert (by_block["task"].nunique() == 1).all()
     assert np.mean(_shuffled(client, None, seed=1)["block"].to_numpy() == rows["block"].to_numpy()) < 0.12
 

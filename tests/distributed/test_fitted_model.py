@@ -15,8 +15,8 @@ from tqdm import tqdm
 from gp_harness import load
 from gp_harness.distributed import rows
 from gp_harness.distributed.cluster import Cluster
-from gp_harness.distributed.encoded import Encoded
 from gp_harness.distributed.prior import TrainedPrior
+from gp_harness.estimator.rows import Encoded
 
 
 def test_lazy_predictions_match_eager_ones(client, local, awkward, cohort):
@@ -70,24 +70,23 @@ def test_the_model_outlives_its_client(cluster, fit, awkward, cohort, local, tmp
     assert np.mean(std**2) == pytest.approx(np.mean(expected**2), rel=0.35)
 
 
-def test_many_draws_give_the_exact_posterior_variance(client, fit, awkward, cohort):
+def test_many_draws_give_the_local_standard_deviations(client, fit, awkward, cohort):
     persisted = awkward.repartition(npartitions=2).persist()
-    std = fit(persisted, n_draws=64).decision_function(cohort[::10], return_std=True)[1]
-    reference = fit(cohort)
-    reference.model_.solver = "dense"
-    with torch.no_grad():
-        exact = reference.model_(reference.encode(cohort[::10])).stddev.numpy()
-    assert np.mean(std / exact) == pytest.approx(1, abs=0.07)
+    std, expected = (
+        fit(table, n_draws=256).decision_function(cohort[::10], return_std=True)[1]
+        for table in (persisted, cohort)
+    )
+    assert np.mean(std / expected) == pytest.approx(1, abs=0.05)
 
 
 def test_each_shard_draws_its_own_noise(client, local):
     x, y, weight = (values.numpy() for values in local.model_.data)
-    prior, cluster = TrainedPrior(local.model_.covar_module, 0.0, 1.0), Cluster(client, False)
-    shard = client.submit(rows._lay_out, Encoded(x, y, weight, None), slice(None), prior)
-    twins = rows.ClusterRows(cluster, [shard] * 4, tqdm(disable=True))
-    twins.move_to(torch.zeros_like(prior.variances()))
+    prior = TrainedPrior(local.model_.covar_module, local.model_.likelihood, 0.0)
+    shards = [client.submit(rows._lay_out, Encoded(x, y, weight), slice(None), k, prior) for k in range(4)]
+    twins = rows.ClusterRows(Cluster(client, False), shards, tqdm(disable=True), prior)
+    twins.move_to(torch.zeros_like(prior.kernel.structure().variances()))
     noise = twins.noise(200, seed=0)
-    assert float((noise**2).mean(0).sum() / twins.diagonal().sum()) == pytest.approx(1, abs=0.1)
+    assert float((noise**2).mean(0).sum() / twins.sums().squares.sum()) == pytest.approx(1, abs=0.1)
     assert torch.equal(noise, twins.noise(200, seed=0))
 
 

@@ -3,15 +3,14 @@
 import importlib
 import subprocess
 import sys
-from types import SimpleNamespace
+from pathlib import Path
 
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pytest
 
-from gp_harness import HarnessClassifier
-from gp_harness.distributed import predict_lazily
+from gp_harness import HarnessClassifier, load
 
 
 @pytest.mark.slow
@@ -33,10 +32,11 @@ def test_no_client(fit, awkward):
 
 
 def test_high_orders(fit, awkward):
-    with pytest.raises(ValueError, match=r"order=3 cannot be fitted on Dask.*Use order=2"):
-        fit(awkward, order=3)
+    for options in ({"order": 4}, {"order": 3, "prediction": "divide"}):
+        with pytest.raises(ValueError, match=r"order=\d cannot be fitted on Dask.*Use order=3"):
+            fit(awkward, **options)
     with pytest.raises(ValueError, match="order=3 predicts from its training rows"):
-        predict_lazily(SimpleNamespace(order=3), awkward, "proba")
+        load(Path(__file__).parents[1] / "estimator/format1/order3.safetensors").predict(awkward)
 
 
 def test_a_dask_array_for_x():
