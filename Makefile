@@ -14,7 +14,7 @@ PARALLEL = --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
 
 .NOTPARALLEL:
 .PHONY: help setup demo test test-slow test-install test-lowest lint format docs \
-	benchmark benchmark-report benchmark-kernel benchmark-scaling
+	benchmark benchmark-speed benchmark-report benchmark-gpu benchmark-kernel benchmark-scaling
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' Makefile
@@ -49,8 +49,14 @@ format: setup ## Sort imports and format the code
 docs: setup ## Build the manual into site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-benchmark: setup ## Run the comparison with other models; it resumes, and ARGS=--help lists the options
+benchmark: $(VENV)/.benchmarks ## Run the comparison with other models; it resumes, and ARGS=--help lists the options
 	$(BIN)/python -m benchmarks.run $(ARGS)
+
+benchmark-speed: $(VENV)/.benchmarks ## Time prediction and threads, and count a fit's operations
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed $(ARGS)
+
+benchmark-gpu: $(VENV)/.core ## Check a GPU's agreement with the CPU, and time both
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 benchmark-report: setup ## Rewrite the tables of docs/benchmarks.md from the finished runs
 	$(BIN)/python -m benchmarks.report $(ARGS)
@@ -77,3 +83,8 @@ $(VENV)/.dev: pyproject.toml $(wildcard requirements/*.txt) | $(BIN)/pip
 	@echo "Installing gp-harness and the development tools into $(VENV). This takes a few minutes, once."
 	$(INSTALL) --editable ".[plot,dask]" -r requirements/test.txt -r requirements/tools.txt -r requirements/peers.txt
 	@touch $(VENV)/.core $@
+
+$(VENV)/.benchmarks: $(VENV)/.dev
+	@echo "Installing the other models of the benchmark into $(VENV)."
+	$(INSTALL) -r requirements/benchmarks.txt
+	@touch $@

@@ -1,3 +1,3 @@
-"""HARNESS beside XGBoost, the lasso and EBM: ``python -m benchmarks.run``, then ``benchmarks.report``."""
+"""HARNESS beside other models: ``python -m benchmarks.run``, then ``benchmarks.report``."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""XGBoost with native categories, tuned or at its defaults."""
+"""XGBoost with native categories, tuned or at its defaults, for every kind of outcome."""
 
 from typing import Any, Self
 
@@ -10,7 +10,12 @@ from benchmarks.folds import five_folds
 
 __all__ = ["XGBoost"]
 
-_FIXED = {"objective": "binary:logistic", "eval_metric": "logloss", "tree_method": "hist", "nthread": 1}
+_OBJECTIVES = {
+    "binary": ("binary:logistic", "logloss"),
+    "regression": ("reg:squarederror", "rmse"),
+    "count": ("count:poisson", "poisson-nloglik"),
+    "survival": ("survival:cox", "cox-nloglik"),
+}
 _TUNED = {"eta": 0.05, "subsample": 0.8, "colsample_bytree": 0.8, "min_child_weight": 5}
 _DEPTHS = (2, 4, 6)
 _MAX_ROUNDS, _PATIENCE = 3000, 30
@@ -18,39 +23,52 @@ _DEFAULT_ROUNDS = 100
 
 
 class XGBoost:
-    """With ``tune``, the depth and the rounds minimise the 5-fold log loss. Groups are ordinary columns."""
+    """With ``tune``, the depth and the rounds minimise the 5-fold loss. Groups are ordinary columns."""
 
-    def __init__(self, tune: bool) -> None:
-        self.tune = tune
+    def __init__(self, tune: bool, task: str = "binary") -> None:
+        self.tune, self.task = tune, task
 
-    def fit(self, X: pd.DataFrame, y: pd.Series, subjects: pd.Series | None = None) -> Self:
-        text = X.select_dtypes(exclude="number")
-        self.levels_ = {name: pd.Index(sorted(text[name].dropna().unique())) for name in text}
-        data = self._matrix(X, y)
-        settings, rounds = _search(data, five_folds(y, subjects)) if self.tune else ({}, _DEFAULT_ROUNDS)
+    def fit(self, X: pd.DataFrame, y: pd.Series | pd.DataFrame, subjects: pd.Series | None = None) -> Self:
+        self.learn_levels(X)
+        # XGBoost marks a censored time by its sign.
+        label = y["time"].where(y["event"] == 1, -y["time"]) if self.task == "survival" else y
+        data = xgboost.DMatrix(self.encode(X), label, enable_categorical=True, nthread=1)
+        objective, metric = _OBJECTIVES[self.task]
+        fixed = {"objective": objective, "eval_metric": metric, "tree_method": "hist", "nthread": 1}
+        settings, rounds = (
+            _search(data, fixed, five_folds(y, subjects)) if self.tune else ({}, _DEFAULT_ROUNDS)
+        )
         self.tuned_ = settings | {"rounds": rounds}
-        self.model_ = xgboost.train(_FIXED | settings, data, rounds)
+        self.model_ = xgboost.train(fixed | settings, data, rounds)
         return self
 
-    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
-        p = self.model_.predict(self._matrix(X))
-        return np.column_stack([1 - p, p])
+    def learn_levels(self, X: pd.DataFrame) -> Self:
+        text = X.select_dtypes(exclude="number")
+        self.levels_ = {name: pd.Index(sorted(text[name].dropna().unique())) for name in text}
+        return self
 
-    def _matrix(self, X: pd.DataFrame, y: pd.Series | None = None) -> xgboost.DMatrix:
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        """The risk, the mean or the relative hazard."""
+        return self.model_.inplace_predict(self.encode(X))
+
+    def encode(self, X: pd.DataFrame) -> pd.DataFrame:
+        """The table with its text as the categories of training."""
         categories = {
             name: pd.Categorical.from_codes(levels.get_indexer(X[name]), levels)
             for name, levels in self.levels_.items()
         }
-        return xgboost.DMatrix(X.assign(**categories), y, enable_categorical=True, nthread=1)
+        return X.assign(**categories)
 
 
-def _search(data: xgboost.DMatrix, folds: list[tuple[np.ndarray, np.ndarray]]) -> tuple[dict[str, Any], int]:
+def _search(
+    data: xgboost.DMatrix, fixed: dict[str, Any], folds: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[dict[str, Any], int]:
     trials = []
     for depth in _DEPTHS:
         settings = _TUNED | {"max_depth": depth}
         history = xgboost.cv(
-            _FIXED | settings, data, _MAX_ROUNDS, folds=folds, early_stopping_rounds=_PATIENCE
+            fixed | settings, data, _MAX_ROUNDS, folds=folds, early_stopping_rounds=_PATIENCE
         )
-        losses = np.asarray(history["test-logloss-mean"])
+        losses = np.asarray(history[f"test-{fixed['eval_metric']}-mean"])
         trials.append((losses.min(), settings, int(losses.argmin()) + 1))
     return min(trials, key=lambda trial: trial[0])[1:]

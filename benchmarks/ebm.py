@@ -16,8 +16,8 @@ class EBM:
         self.model_ = ExplainableBoostingClassifier(outer_bags=4, n_jobs=1, random_state=0).fit(_plain(X), y)
         return self
 
-    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
-        return self.model_.predict_proba(_plain(X))
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        return self.model_.predict_proba(_plain(X))[:, 1]
 
 
 def _plain(X: pd.DataFrame) -> pd.DataFrame:

@@ -49,8 +49,8 @@ class Lasso:
         self.model_ = _model(self.tuned_["C"]).fit(design, labels)
         return self
 
-    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
-        return self.model_.predict_proba(self._design(X))
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        return self.model_.predict_proba(self._design(X))[:, 1]
 
     def _learn_encoding(self, X: pd.DataFrame) -> None:
         covariates = X.drop(columns=self.group_columns)
@@ -77,6 +77,8 @@ class Lasso:
 
     def _design(self, X: pd.DataFrame) -> sparse.csr_matrix:
         main = self.scaler_.transform(self._encode(X))
+        if not self.group_columns:
+            return main
         z = sparse.hstack(list(map(_indicators, self._paths(X), self.nodes_)), format="csc")
         by_group = [sparse.diags(z[:, g].toarray().ravel()) @ main for g in range(z.shape[1])]
         return sparse.hstack([main, *by_group, z.tocsr()], format="csr")

@@ -1,51 +1,103 @@
-"""One timed fit, in a process that imports nothing but the method: ``worker JOB RESULT``."""
+"""Timed fits, in a process that imports nothing but the method. Jobs and results are pickled over pipes."""
 
+import os
 import pickle
 import resource
+import subprocess
 import sys
 import time
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-__all__ = ["METHODS"]
+__all__ = ["METHODS", "Worker"]
 
 # Each method, and the distribution whose version is recorded with its results.
 METHODS = {
     "harness": "gp-harness",
+    "harness-order3": "gp-harness",
+    "harness-classifier": "gp-harness",
+    "harness-gpytorch": "gp-harness",
     "harness-divide": "gp-harness",
     "harness-no-tau": "gp-harness",
     "harness-skim-fa": "gp-harness",
-    "xgboost": "xgboost-cpu",
-    "xgboost-untuned": "xgboost-cpu",
+    "xgboost": "xgboost" if sys.platform == "darwin" else "xgboost-cpu",
+    "xgboost-untuned": "xgboost" if sys.platform == "darwin" else "xgboost-cpu",
+    "splines": "scikit-learn",
     "lasso": "scikit-learn",
+    "catboost": "catboost",
+    "gpboost": "gpboost",
     "ebm": "interpret-core",
 }
 
 
-def _build(method: str, group_columns: list[str]) -> Any:
+class Worker:
+    """A process that fits one job after another, until it is closed or a fit fails."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def fit(self, job: dict[str, Any]) -> dict[str, Any]:
+        if self.process is None:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "benchmarks.worker"],
+                cwd=Path(__file__).parents[1],
+                env=os.environ
+                | {f"{name}_NUM_THREADS": str(self.threads) for name in ("OMP", "MKL", "OPENBLAS")},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+            )
+        try:
+            pickle.dump(job, self.process.stdin)
+            self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        except (EOFError, BrokenPipeError):
+            raise ChildProcessError(f"the fit exited with status {self.close()}") from None
+
+    def close(self) -> int | None:
+        process, self.process = self.process, None
+        if process is None:
+            return None
+        with suppress(BrokenPipeError):
+            process.stdin.close()
+        process.stdout.close()
+        return process.wait()
+
+
+def _build(method: str, task: str, group_columns: list[str], options: dict[str, Any]) -> Any:
+    """A model with ``fit(X, y, subjects)`` and ``predict(X)``, which gives a binary outcome's risk."""
     if method in ("xgboost", "xgboost-untuned"):
         from benchmarks.boosting import XGBoost
 
-        return XGBoost(tune=method == "xgboost")
+        return XGBoost(method == "xgboost", task)
+    if method == "splines":
+        from benchmarks.splines import Splines
+
+        return Splines(task)
     if method == "lasso":
         from benchmarks.lasso import Lasso
 
         return Lasso(group_columns)
+    if method == "catboost":
+        from benchmarks.cat_boost import CatBoost
+
+        return CatBoost()
+    if method == "gpboost":
+        from benchmarks.gp_boost import GPBoost
+
+        return GPBoost(group_columns)
     if method == "ebm":
         from benchmarks.ebm import EBM
 
         return EBM()
-    from gp_harness import HarnessClassifier
+    from benchmarks import ours
 
-    variants: dict[str, dict[str, Any]] = {
-        "harness": {},
-        "harness-divide": {"prediction": "divide"},
-        "harness-no-tau": {"prediction": "divide", "order_specific": False},
-        "harness-skim-fa": {"prediction": "divide", "order_specific": False, "group_columns": None},
-    }
-    defaults: dict[str, Any] = {"group_columns": group_columns, "random_state": 0, "verbose": False}
-    return HarnessClassifier(**(defaults | variants[method]))
+    ours.warm_up()
+    if method == "harness-gpytorch":
+        return ours.OwnModel(task, group_columns)
+    return ours.Estimator(method, task, group_columns, options)
 
 
 def _peak_megabytes() -> float:
@@ -58,26 +110,27 @@ def _peak_megabytes() -> float:
 
 
 def _fit(job: dict[str, Any]) -> dict[str, Any]:
-    method, X, held_out = job["method"], job["X"], job["held_out"]
-    if method == "harness-skim-fa":
-        X, held_out = X.drop(columns=job["group_columns"]), held_out.drop(columns=job["group_columns"])
-    model = _build(method, job["group_columns"])
+    model = _build(job["method"], job["task"], job["group_columns"], job["options"])
     wall, cpu = time.perf_counter(), time.process_time()
-    model.fit(X, job["y"], subjects=job["subjects"])
-    fitted, cpu = time.perf_counter(), time.process_time() - cpu
-    probabilities = model.predict_proba(held_out)[:, 1]
-    selected = getattr(model, "selected_features_", None)
-    return {
-        "wall_seconds": fitted - wall,
-        "cpu_seconds": cpu,
-        "predict_seconds": time.perf_counter() - fitted,
+    model.fit(job["X"], job["y"], subjects=job["subjects"])
+    record = {"wall_seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+    return record | {
+        "predictions": model.predict(job["held_out"]),
         "peak_mb": _peak_megabytes(),
-        "version": version(METHODS[method]),
+        "interval": model.interval(job["held_out"]) if job["interval"] else None,
+        "version": version(METHODS[job["method"]]),
         "tuned": getattr(model, "tuned_", None),
-        "selected": None if selected is None else [str(name) for name in selected],
-        "probabilities": probabilities,
+        "selected": getattr(model, "selected_", None),
     }
 
 
+def _serve() -> None:
+    with os.fdopen(os.dup(1), "wb") as results:
+        os.dup2(2, 1)  # whatever a library prints must stay out of the results
+        while sys.stdin.buffer.peek(1):
+            pickle.dump(_fit(pickle.load(sys.stdin.buffer)), results)
+            results.flush()
+
+
 if __name__ == "__main__":
-    Path(sys.argv[2]).write_bytes(pickle.dumps(_fit(pickle.loads(Path(sys.argv[1]).read_bytes()))))
+    _serve()

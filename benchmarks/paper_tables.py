@@ -1,32 +1,30 @@
-"""The benchmark's tables, as Markdown. Every cell is a mean over the seeds that have been run."""
+"""The tables about the paper's settings, the cohorts and the harder shapes. A cell is a mean over seeds.
+
+A slow method that has no cached run takes its figures from earlier.csv, and they are marked.
+"""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.cases import CASES, COHORTS, SIMULATIONS, STRESS
+from benchmarks.cases import COHORTS, SIMULATIONS, STRESS
+from benchmarks.markdown import LABELS, Rows
+from benchmarks.results import Results
 
-__all__ = ["LABELS", "make_tables"]
+__all__ = ["make_tables"]
 
-LABELS = {
-    "harness": "HARNESS",
-    "xgboost": "XGBoost, tuned",
-    "xgboost-untuned": "XGBoost, defaults",
-    "lasso": "Lasso",
-    "ebm": "EBM",
-    "harness-divide": "HARNESS, D&R",
-    "harness-no-tau": "No tau",
-    "harness-skim-fa": "No tau, no groups",
-}
+CASES = SIMULATIONS | COHORTS | STRESS
+EARLIER = Path(__file__).with_name("earlier.csv")
 _RIVALS = ["harness", "xgboost", "xgboost-untuned", "lasso", "ebm"]
 _VARIANTS = ["harness", "harness-divide", "harness-no-tau", "harness-skim-fa"]
 
 
-def make_tables(runs: pd.DataFrame) -> dict[str, str]:
-    """Return each table by the name of its block. ``runs`` has a row per cached record."""
+def make_tables(results: Results) -> dict[str, Rows]:
+    runs = _runs(results)
     # The variants differ by less than seeds do, so the default stands beside them on their seeds alone.
     varied = runs["method"].isin(_VARIANTS[1:]).groupby([runs["case"], runs["seed"]]).transform("any")
-    tables = {
+    return {
         "simulations": _scores(runs, "auroc", SIMULATIONS, _RIVALS),
         "cohorts": _scores(runs, "auroc", COHORTS, _RIVALS),
         "stress": _scores(runs, "auroc", STRESS, _RIVALS),
@@ -38,32 +36,41 @@ def make_tables(runs: pd.DataFrame) -> dict[str, str]:
         "memory": _costs(runs, "peak_mb", digits=0),
         "selection": _selection(runs),
     }
-    return {name: _markdown(rows) for name, rows in tables.items()}
+
+
+def _runs(results: Results) -> pd.DataFrame:
+    """A row for each run on the cases that HARNESS has run. An earlier mean stands for each of its seeds."""
+    cases = [case for case in CASES if results.of(case, "harness")]
+    runs = [run | {"mark": ""} for c in cases for method in LABELS for run in results.of(c, method).values()]
+    for row in pd.read_csv(EARLIER).to_dict("records"):
+        if row["case"] in cases and not results.of(row["case"], row["method"]):
+            runs += [row | {"seed": seed, "mark": "†"} for seed in range(row["seeds"])]
+    return pd.DataFrame(runs) if runs else pd.DataFrame(columns=["case", "method", "seed"])
 
 
 def _by_method(runs: pd.DataFrame, column: str, methods: list[str], digits: int) -> dict[str, str]:
     """Give the seed count and each method's mean; a method with fewer seeds has its count in brackets."""
-    found = runs[runs["method"].isin(methods)].groupby("method")[column].agg(["mean", "count"])
-    found = found[found["count"] > 0]
-    if found.empty:
+    if column not in runs:
+        return {}
+    runs = runs[runs["method"].isin(methods) & runs[column].notna()]
+    found = runs.groupby("method").agg(mean=(column, "mean"), count=(column, "count"), mark=("mark", "first"))
+    if "harness" not in found.index:
         return {}
     seeds = found["count"].max()
     cells = {"Seeds": str(seeds)} | dict.fromkeys((LABELS[method] for method in methods), "")
-    for method, mean, count in found.itertuples():
-        cells[LABELS[method]] = f"{mean:,.{digits}f}" + (f" ({count})" if count < seeds else "")
+    for method, mean, count, mark in found.itertuples():
+        cells[LABELS[method]] = f"{mean:,.{digits}f}{mark}" + (f" ({count})" if count < seeds else "")
     return cells
 
 
 def _scores(
     runs: pd.DataFrame, metric: str, cases: Iterable[str], methods: list[str], digits: int = 3
-) -> list[dict[str, str]]:
+) -> Rows:
     rows = []
     for case in cases:
         own = runs[runs["case"] == case]
         for split in ("test", "future"):
-            if f"{split}_{metric}" in own and (
-                cells := _by_method(own, f"{split}_{metric}", methods, digits)
-            ):
+            if cells := _by_method(own, f"{split}_{metric}", methods, digits):
                 row = {"Case": case, "Split": split, "Seeds": cells["Seeds"], "Truth": ""}
                 if (truth := f"{split}_true_{metric}") in own and own[truth].notna().any():
                     row["Truth"] = (
@@ -73,13 +80,13 @@ def _scores(
     return rows
 
 
-def _costs(runs: pd.DataFrame, column: str, digits: int) -> list[dict[str, str]]:
+def _costs(runs: pd.DataFrame, column: str, digits: int) -> Rows:
     methods = [*_RIVALS, "harness-divide"]
     rows = {case: _by_method(runs[runs["case"] == case], column, methods, digits) for case in CASES}
     return [{"Case": case} | cells for case, cells in rows.items() if cells]
 
 
-def _selection(runs: pd.DataFrame) -> list[dict[str, str]]:
+def _selection(runs: pd.DataFrame) -> Rows:
     if "n_true" not in runs:
         return []
     ours = runs[(runs["method"] == "harness") & runs["n_true"].notna()].sort_values("seed")
@@ -93,12 +100,3 @@ def _selection(runs: pd.DataFrame) -> list[dict[str, str]]:
         for case in CASES
         if len(own := ours[ours["case"] == case])
     ]
-
-
-def _markdown(rows: list[dict[str, str]]) -> str:
-    if not rows:
-        return "Not measured."
-    columns = [name for name in rows[0] if any(row[name] for row in rows)]
-    rule = ["---" if name in ("Case", "Split") else "--:" for name in columns]
-    lines = [columns, rule, *([row[name] for name in columns] for row in rows)]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

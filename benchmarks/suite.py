@@ -1,0 +1,53 @@
+"""The real tables in the folder `suite` of GP_HARNESS_DATA, which its `index.json` lists."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gp_harness.datasets import Cohort
+
+__all__ = ["assign_folds", "load_table", "read_index", "read_reference", "tested_folds"]
+
+FOLDS = 3
+ONE_FOLD_ROWS = 10_000
+
+
+def _file(name: str) -> Path:
+    return Path(os.environ.get("GP_HARNESS_DATA", "")).expanduser() / "suite" / name
+
+
+def read_index() -> dict[str, dict[str, Any]]:
+    """Each table's entry by its name, or nothing if there is no suite."""
+    file = _file("index.json")
+    return {entry["name"]: entry for entry in json.loads(file.read_text())} if file.exists() else {}
+
+
+def read_reference() -> dict[str, dict[str, dict[str, float]]]:
+    """Scores on the same folds, by table, method and metric, if the suite comes with a `scores.json`."""
+    file = _file("scores.json")
+    return json.loads(file.read_text()) if file.exists() else {}
+
+
+def tested_folds(rows: int) -> tuple[int, ...]:
+    return (0,) if rows >= ONE_FOLD_ROWS else tuple(range(FOLDS))
+
+
+def assign_folds(units: pd.Series) -> np.ndarray:
+    """Each row's fold. The rows of one unit stay together."""
+    codes, distinct = pd.factorize(units)
+    return np.random.default_rng(0).permutation(len(distinct))[codes] % FOLDS
+
+
+def load_table(name: str, fold: int) -> Cohort:
+    """The table, with ``fold`` as its test split."""
+    if (entry := read_index().get(name)) is None:
+        raise FileNotFoundError(f"{_file('index.json')} lists no {name!r}. Set GP_HARNESS_DATA.")
+    X = pd.read_csv(_file(f"{name}.csv.gz"), keep_default_na=False, na_values=[""], low_memory=False)
+    y = pd.concat([X.pop("time"), X.pop("event")], axis=1) if entry["task"] == "survival" else X.pop("y")
+    subjects = X.pop(entry["subject"]) if entry["subject"] else None
+    folds = assign_folds(X.index.to_series() if subjects is None else subjects)
+    return Cohort(X, y, entry["groups"], subjects, pd.Series(np.where(folds == fold, "test", "train")))
