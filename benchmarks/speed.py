@@ -32,6 +32,7 @@ __all__ = ["main"]
 COHORT = "diabetes130"
 BATCH_ROWS, SMALL_ROWS = 9_000, 1_000
 _REPEATS, _LEAST_SECONDS = 7, 0.1
+_MOST_WAITING = 1.1  # wall time over CPU time
 
 Record = dict[str, Any]
 
@@ -114,8 +115,13 @@ def _operations() -> Record:
 
 
 def _threads() -> Record:
-    one, two = _fit("harness", threads=1), _fit("harness", threads=2)
-    return {"one_thread": one["wall_seconds"], "two_threads": two["wall_seconds"], "cpu": one["cpu_seconds"]}
+    one = _fit("harness", threads=1)
+    if one["wall_seconds"] > _MOST_WAITING * one["cpu_seconds"]:
+        raise SystemExit(
+            "Two threads were not timed: the machine is busy. Run --parts threads when it is idle."
+        )
+    two = _fit("harness", threads=2)
+    return {"one_thread": one["wall_seconds"], "two_threads": two["wall_seconds"]}
 
 
 PARTS = {"operations": _operations, "predict": _predict, "onnx": _onnx, "threads": _threads}
