@@ -1,5 +1,7 @@
 """Plots of importance and of heterogeneity."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -52,7 +54,10 @@ def _largest(terms: pd.Series, sizes: pd.Series, top: int) -> pd.Index:
 
 
 def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) -> Axes:
-    """The standard deviation of the `top` terms of `explain.importance`: bars, or a heat map by group."""
+    """The standard deviation of the `top` terms of `explain.importance`: bars, or a heat map by group.
+
+    If you add a column `discovered`, the bars for which it is False are hollow.
+    """
     check(table, "explain.importance", ["level", "group", "n", "kind", "term", "variance"])
     check_count("top", top)
     groups = len(nested(table))
@@ -66,12 +71,22 @@ def importance(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
         return ax
     rows = table.nlargest(top, "variance")
     ax = axes(ax, 7.5, 1.2 + 0.27 * len(rows))
-    handles = []
-    for kind, (name, colour, hatch) in _KINDS.items():
-        if (chosen := (rows["kind"] == kind).to_numpy()).any():
-            style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white"}
-            ax.barh(np.flatnonzero(chosen), rows["variance"][chosen] ** 0.5, **style)  # type: ignore[arg-type]
-            handles.append(Patch(label=name, **style))  # type: ignore[arg-type]
+    sure, handles = np.asarray(rows.get("discovered", [True] * len(rows)), dtype=bool), []
+    styles: list[tuple[str, Any, dict[str, Any]]] = [
+        (
+            name,
+            sure & (rows["kind"] == kind).to_numpy(),
+            {"facecolor": colour, "hatch": hatch, "edgecolor": "white"},
+        )
+        for kind, (name, colour, hatch) in _KINDS.items()
+    ]
+    for name, chosen, style in [
+        *styles,
+        ("Not established", ~sure, {"facecolor": "white", "edgecolor": GREY}),
+    ]:
+        if chosen.any():
+            ax.barh(np.flatnonzero(chosen), rows["variance"][chosen] ** 0.5, **style)
+            handles.append(Patch(label=name, **style))
     ticks(ax.yaxis, range(len(rows)), rows["term"], 48, fontsize="small")
     quantity(ax.xaxis, _size(table))
     ax.set_ylim(len(rows) - 0.4, -0.6)

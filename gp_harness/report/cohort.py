@@ -6,19 +6,37 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ..estimator.fitted import Fitted
-from ..evaluation import calibration_table, capacity_table, decision_curve, evaluate
 from ..explain.bare import TensorColumn
 from ..explain.view import View
-from ..frames import Column, encode_labels, read_subjects
+from ..frames import Column, read_subjects
+from ..frames.outcomes import read_amounts, read_exposure, read_horizons, read_survival
+from .outcomes import regression_performance, survival_performance
+from .performance import binary_performance
+from .scores import MODEL, Performance
 
-__all__ = ["MODEL", "Cohort", "score_cohort"]
+__all__ = ["Cohort", "Scoring", "score_cohort"]
 
-MODEL = "This model"
+_LEVEL = 0.9  # of a regression's prediction intervals
 _UNKNOWN = "(unknown)"
 _LEAST_EXCESS = 0.02  # the share of rows that must match training rows, beyond what chance explains
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """The arguments of `write_report` that bear on the scores."""
+
+    subjects: Any
+    periods: Any
+    peers: Mapping[str, Any] | None
+    exposure: Any
+    horizon: Any
+    unit: str
+    min_group_size: int
+    n_bootstrap: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,28 +44,16 @@ class Cohort:
     """What the report says about the rows that it was given.
 
     Attributes:
-        n: The number of rows.
-        events: How many have the event.
-        patients: The number of subjects, if they were named.
+        size: Their numbers, in words.
         min_group_size: The fewest rows of a group that is shown.
         trained_share: The share of rows that the model was trained on, if that is evident; else zero.
-        scores: As `evaluate` returns them.
-        calibration: The calibration table of all the rows.
-        rates: This model's calibration table of one bin, for the groups that are large enough.
-        capacity: The capacity table of all periods together.
-        decisions: The decision curve of all the rows.
+        performance: How well the model does on them.
     """
 
-    n: int
-    events: int
-    patients: int | None
+    size: str
     min_group_size: int
     trained_share: float
-    scores: pd.DataFrame
-    calibration: pd.DataFrame
-    rates: pd.DataFrame
-    capacity: pd.DataFrame
-    decisions: pd.DataFrame
+    performance: Performance
 
 
 def _row_hashes(x: Tensor) -> pd.Series:
@@ -83,49 +89,92 @@ def _by_position(name: str, values: Any, X: Any, n: int) -> np.ndarray:
     return values.array if isinstance(values, pd.Series) else np.asarray(values)
 
 
-def score_cohort(
-    fitted: Fitted,
-    view: View,
-    X: Any,
-    y: Any,
-    subjects: Any,
-    periods: Any,
-    peers: Mapping[str, Any] | None,
-    min_group_size: int,
-    n_bootstrap: int,
-) -> Cohort:
+def _usual_horizon(time: np.ndarray, follow_up: float) -> float:
+    """The median time: as it is if many rows end there, and else rounded down to one digit."""
+    time = time[time > 0] if time.any() else np.array([follow_up])
+    median = min(float(np.quantile(time, 0.5, method="lower")), follow_up)
+    power = int(np.floor(np.log10(median)))
+    return median if np.mean(time == median) >= 0.1 else round(median // 10.0**power * 10.0**power, -power)
+
+
+def _horizon(scoring: Scoring, time: np.ndarray, follow_up: float) -> float:
+    if scoring.horizon is None:
+        if scoring.peers is not None:
+            raise ValueError("peers holds risks by some time. Pass that time as horizon.")
+        return _usual_horizon(time, follow_up)
+    try:
+        (horizon,) = read_horizons(scoring.horizon)
+    except ValueError:
+        horizon = 0
+    if not 0 < horizon <= follow_up:
+        raise ValueError(
+            f"horizon must be one time above zero, in the units of y, and within the model's follow-up of "
+            f"{follow_up:g}; got {scoring.horizon!r}."
+        )
+    return float(horizon)
+
+
+def _check_outcome(outcome: Any, scoring: Scoring) -> None:
+    if scoring.horizon is not None and outcome.kind != "survival":
+        raise ValueError(
+            f"horizon is for a HarnessSurvival, and this is a {outcome.estimator}. Leave it out."
+        )
+    if scoring.exposure is not None and not getattr(outcome, "counts", False):
+        raise ValueError("exposure is for a model of counts, which this is not. Leave it out.")
+    if scoring.exposure is None and getattr(outcome, "exposed", False):
+        raise ValueError("This model was fitted with an exposure. Pass that of these rows as exposure.")
+
+
+def _performance(
+    fitted: Fitted, view: View, X: Any, y: Any, scoring: Scoring, peers: dict[str, Any], **options: Any
+) -> tuple[Performance, np.ndarray | None]:
+    """The outcome's own measures, and which rows had the event if there is such a thing."""
+    outcome: Any = fitted.outcome
+    latent = view.split.logit
+    if outcome.kind == "binary":
+        labels = outcome.encode(y, X).astype(int)
+        return binary_performance(labels, {MODEL: latent.sigmoid().numpy()} | peers, **options), labels
+    options["unit"] = scoring.unit
+    if outcome.kind == "survival":
+        time, event = read_survival(y, X, whole=False)
+        horizon = _horizon(scoring, time, outcome.follow_up)
+        models = {MODEL: outcome.risk(latent, np.array([horizon]))[:, 0]} | peers
+        return survival_performance(time, event, models, horizon=horizon, **options), event
+    amounts, exposure = read_amounts(y, X, outcome.counts, whole=False), read_exposure(scoring.exposure, X)
+    latent = latent if exposure is None else latent + torch.from_numpy(np.log(exposure))
+    if view.draws() is not None:
+        ends = outcome.quantiles(latent, fitted.latent_sd(view.split.x), [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2])
+        options["interval"] = (*ends.T, _LEVEL)
+    models = {MODEL: outcome.mean(latent)} | peers
+    return regression_performance(amounts, models, counts=outcome.counts, exposure=exposure, **options), None
+
+
+def score_cohort(fitted: Fitted, view: View, X: Any, y: Any, scoring: Scoring) -> Cohort:
     """Score the model, and any peers, in the groups as the model names them."""
-    x = view.split.x
-    labels, patients = encode_labels(y, X, fitted.classes).astype(int), read_subjects(subjects, X)
+    _check_outcome(fitted.outcome, scoring)
+    x, patients, peers = view.split.x, read_subjects(scoring.subjects, X), scoring.peers
     if peers is not None and (not isinstance(peers, Mapping | pd.DataFrame) or MODEL in peers):
-        raise ValueError(f"peers must map names other than {MODEL!r} to probabilities, as in {{'Lasso': p}}.")
-    own = {MODEL: view.split.logit.sigmoid().numpy()}
+        raise ValueError(f"peers must map names other than {MODEL!r} to predictions, as in {{'Lasso': p}}.")
     others = {} if peers is None else peers
-    models = own | {name: _by_position(f"peers[{name!r}]", p, X, len(x)) for name, p in others.items()}
-    dims = fitted.tables.kernel.group_dims
-    groups = {
-        level.name: _group_names(level, x[:, d]) for level, d in zip(view.levels, dims, strict=True)
-    } or None
-    periods = None if periods is None else _by_position("periods", periods, X, len(x))
-    scores = evaluate(
-        labels,
-        models,
-        groups,
+    factors = [
+        (level.name, _group_names(level, x[:, d]))
+        for level, d in zip(view.levels, fitted.tables.structure.code_dims, strict=True)
+    ]
+    performance, events = _performance(
+        fitted,
+        view,
+        X,
+        y,
+        scoring,
+        {name: _by_position(f"peers[{name!r}]", p, X, len(x)) for name, p in others.items()},
+        groups=dict(factors[: view.groups.nested]),
+        crossed=dict(factors[view.groups.nested :]),
         subjects=patients,
-        periods=periods,
-        min_group_size=min_group_size,
-        n_bootstrap=n_bootstrap,
+        periods=None if scoring.periods is None else _by_position("periods", scoring.periods, X, len(x)),
+        min_group_size=scoring.min_group_size,
+        n_bootstrap=scoring.n_bootstrap,
     )
-    rates = calibration_table(labels, own, groups, n_bins=1)
-    return Cohort(
-        n=len(x),
-        events=int(labels.sum()),
-        patients=None if patients is None else len(np.unique(patients)),
-        min_group_size=min_group_size,
-        trained_share=_trained_share(fitted, x),
-        scores=scores,
-        calibration=calibration_table(labels, models, periods=periods, n_bins=min(10, 1 + len(x) // 50)),
-        rates=rates[rates["n"] >= min_group_size],
-        capacity=capacity_table(labels, models, groups),
-        decisions=decision_curve(labels, models, thresholds=np.arange(1, 1000) / 1000),
-    )
+    size = f"{len(x):,} records" + ("" if patients is None else f" of {len(np.unique(patients)):,} patients")
+    if events is not None:
+        size += f", of which {int(events.sum()):,} ({events.mean():.1%}) had the event"
+    return Cohort(size, scoring.min_group_size, _trained_share(fitted, x), performance)

@@ -5,15 +5,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import plots
+from ..evaluation import survival_calibration
 from ..evaluation.tables import Z_95
-from ..plots.common import nested
+from ..plots.common import group_names, nested
 from ..plots.forest import percent
-from .cohort import MODEL
 from .html import FULL, Html, figure, heading, paragraph, table
-from .scores import is_overall, large_groups, largest_groups
+from .scores import MODEL, is_overall, large_groups, largest_groups
 
-__all__ = ["benefit", "follow_up", "group_follow_up"]
+__all__ = ["benefit", "follow_up", "follow_up_by_horizon", "group_follow_up"]
 
+_SHARES = (0.05, 0.1, 0.2)
 _EXAMPLE = 0.1  # the share that the words and the figure describe
 _MEASURES = {"recall": "Events reached", "precision": "Flagged who have the event"}
 _FEW, _FINE_BELOW = 0.01, 0.2
@@ -93,14 +94,56 @@ def group_follow_up(capacity: pd.DataFrame, least: int) -> list[Html]:
     own = own[~is_overall(own)]
     if own.empty or _undecidable(capacity):
         return []
+    names = group_names(own)
     rows = [
-        [group, *(_share_text(row, measure) for _, row in cell.iterrows() for measure in _MEASURES)]
-        for (_, group), cell in own.groupby(["level", "group"], sort=False)
+        [
+            names[level, group],
+            *(_share_text(row, measure) for _, row in cell.iterrows() for measure in _MEASURES),
+        ]
+        for (level, group), cell in own.groupby(["level", "group"], sort=False)
     ]
     shares = own["share"].unique()
     header = [f"Top {percent(share)}: {name.lower()}" for share in shares for name in _MEASURES.values()]
     caption = "Each group's part in one follow-up list, drawn from all records, with 95% intervals."
     return [table(caption, ["Group", *header], rows)]
+
+
+def follow_up_by_horizon(
+    time: np.ndarray, event: np.ndarray, risk: np.ndarray, horizon: float, when: str
+) -> list[Html]:
+    """The same for risks by a `horizon`, which `when` puts in words, with Kaplan-Meier estimates."""
+    rows, example = [], ""
+    for share in _SHARES:
+        threshold = np.quantile(risk, 1 - share, method="higher")
+        sides = {"flagged": risk >= threshold}
+        parts = survival_calibration({"time": time, "event": event}, risk, sides, horizon=horizon, n_bins=1)
+        parts = parts.set_index("group").drop("overall")
+        events, top = parts["n"] * parts["observed"], parts.loc["True"]
+        if len(parts) < 2 or not events.sum(skipna=False) > 0:
+            continue
+        reached = _rate(events["True"] / events.sum())
+        hits = pd.Series(
+            top[["observed", "lower", "upper"]].to_numpy(float), ["hit", "hit_lower", "hit_upper"]
+        )
+        rows.append(
+            [f"Top {percent(share)}", _rate(threshold), f"{top['n']:,}", reached, _share_text(hits, "hit")]
+        )
+        if share == _EXAMPLE:
+            example = (
+                f"Following up the {_rate(top['n'] / len(risk))} of records with the highest risk would "
+                f"reach {reached} of the events that happen {when}. Of the records flagged, "
+                f"{_rate(top['observed'])} have the event by then, against "
+                f"{_rate(events.sum() / len(risk))} of all records. "
+            )
+    header = ["Followed up", "Lowest risk flagged", "Records flagged", *_MEASURES.values()]
+    caption = f"Risks and events {when}, allowing for those who were last seen earlier. Brackets hold 95% "
+    caption += "intervals. Records that tie at the cut-off are all flagged."
+    text = f"{example}To reach an event is not to prevent it."
+    return (
+        [heading("If only some patients can be followed up"), paragraph(text), table(caption, header, rows)]
+        if rows
+        else []
+    )
 
 
 def _clearly_best(own: pd.DataFrame) -> np.ndarray:

@@ -2,19 +2,28 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 
 from .. import explain, plots
 from ..explain.groups import OVERALL
 from ..explain.view import View
+from ..plots.text import amount
+from .findings import Findings
 from .html import FULL, HALF, Html, figure, grid, heading, paragraph
+from .shapes import cut_offs, pair_cut_offs
+from .words import Words
 
 __all__ = ["effect_figure", "effects"]
 
 _EFFECTS, _PAIRS, _LEVELS = 8, 4, 12
 
 
-def effect_figure(view: View, effect: pd.DataFrame) -> Html:
+def _span(low: float, high: float) -> str:
+    return " to ".join(amount(end, [low, high], "+") for end in (low, high))
+
+
+def effect_figure(view: View, effect: pd.DataFrame, note: str = "") -> Html:
     name, overall = effect["term"].iloc[0], effect[effect["level"] == OVERALL]
     unit = view.features[view.find(name, "column")].unit
     levels = min(_LEVELS, len(overall)) if effect["kind"].iloc[0] in ("category", "binary") else 0
@@ -24,39 +33,65 @@ def effect_figure(view: View, effect: pd.DataFrame) -> Html:
         lambda ax: plots.main_effect(effect, top=_LEVELS, ax=ax),
         FULL if grouped else HALF,
         max(3.0, 1 + (0.3 if grouped else 0.18) * levels) + 0.9 * grouped,
-        f"The effect of {name} runs from {low:+.2f} to {high:+.2f} overall.",
-        f"{name}{f', in {unit}' if unit else ''}{', by group' if grouped else ''}",
+        f"The effect of {name} runs from {_span(low, high)} overall.",
+        f"{name}{f', in {unit}' if unit else ''}{', by group' if grouped else ''}{note and f'. {note}'}",
     )
 
 
 def _pair_figure(view: View, first: Hashable, second: Hashable) -> Html:
     effect = explain.pair_effect(view, None, first, second, bands=False, points=_LEVELS)
     name, low, high = f"{first} with {second}", effect["effect"].min(), effect["effect"].max()
-    alt = f"Heat map of {name}, whose added effect runs from {low:+.2f} to {high:+.2f}."
-    return figure(lambda ax: plots.pair_effect(effect, ax=ax), HALF, 3.7, alt, name)
+    alt = f"Heat map of {name}, whose added effect runs from {_span(low, high)}."
+    caption = ". ".join(filter(None, (name, pair_cut_offs(view, first, second))))
+    return figure(lambda ax: plots.pair_effect(effect, ax=ax), HALF, 3.7, alt, caption)
 
 
-def effects(view: View, terms: pd.DataFrame) -> list[Html]:
-    mains, pairs = terms[terms["kind"] == "main"].head(_EFFECTS), terms[terms["kind"] == "pair"].head(_PAIRS)
+def _note(view: View, findings: Findings, words: Words, name: Hashable) -> str:
+    doubt = ""
+    if findings.doubts("main", name):
+        related = any(name in findings.members[cluster] for cluster in findings.of("cluster"))
+        doubt = (
+            "Not established apart from related variables."
+            if related
+            else "Not established: this may be chance."
+        )
+    return f"{doubt} {cut_offs(view, name, words.subject)}".strip()
+
+
+def effects(view: View, findings: Findings, words: Words, terms: pd.DataFrame) -> list[Html]:
+    mains, pairs = (terms[terms["kind"] == kind] for kind in ("main", "pair"))
+    names = sorted(mains["term"], key=lambda name: findings.doubts("main", name))[:_EFFECTS]
+    sure = pairs[np.array([not findings.doubts("pair", term) for term in pairs["term"]], dtype=bool)]
     parts = []
-    if len(mains):
-        tables = [explain.main_effect(view, None, name) for name in mains["term"]]
+    if names:
+        tables = [explain.main_effect(view, None, name) for name in names]
         banded = tables[0]["lower"].notna().any()
+        notes = [_note(view, findings, words, name) for name in names]
         parts += [
             paragraph(
-                "Above zero, or to the right of it, is a higher risk than average, with all else the same. "
+                f"Above zero, or to the right of it, is a higher {words.subject} than average, with all "
+                "else the same. "
                 + ("Shaded bands and black lines are 95% credible intervals. " if banded else "")
                 + "Grey bars and percentages show how common each value is. Each figure has its own scale."
             ),
-            grid(effect_figure(view, effect) for effect in tables),
+            grid(effect_figure(view, effect, note) for effect, note in zip(tables, notes, strict=True)),
         ]
-    if len(pairs):
+    if len(sure):
+        shown = sure.head(_PAIRS)
         parts += [
             heading("Variables that matter together"),
             paragraph(
-                "Red combinations carry more risk than the two variables' own effects add up to, and blue "
-                "ones less. A larger dot means more records. Do not read much into a square with no dot."
+                f"Red combinations have a higher {words.subject} than the two variables' own effects add up "
+                "to, and blue ones a lower. A larger dot means more records. Do not read much into a "
+                "square with no dot."
             ),
-            grid(_pair_figure(view, *pair) for pair in zip(pairs["first"], pairs["second"], strict=True)),
+            grid(_pair_figure(view, *pair) for pair in zip(shown["first"], shown["second"], strict=True)),
         ]
+    if others := len(pairs) - len(sure):
+        text = (
+            "pair that is not established, and is"
+            if others == 1
+            else "pairs that are not established, and are"
+        )
+        parts.append(paragraph(f"The model also uses {others:,} {text} not drawn."))
     return parts

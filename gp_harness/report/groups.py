@@ -1,18 +1,21 @@
 """The report's section on how the groups differ."""
 
+from collections.abc import Hashable
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import explain, plots
 from ..explain.groups import OVERALL
 from ..explain.view import View
-from ..plots.common import nested
-from .cohort import Cohort
+from ..plots.common import group_keys, group_names, nested, with_groups
 from .effects import effect_figure
+from .findings import Findings
 from .html import FULL, HALF, Html, figure, grid, heading, listing, paragraph
-from .performance import largest_groups
+from .scores import largest_groups
+from .words import Words
 
 __all__ = ["group_differences"]
 
@@ -21,38 +24,57 @@ _LEAST_ROWS = 11  # a heat map is as tall as this many, to leave room for its co
 _SMALL_DEPARTURE = 0.01  # groups that depart by less than this share of the logit's variance are alike
 
 
-def group_differences(view: View, cohort: Cohort) -> list[Html]:
-    table = largest_groups(explain.heterogeneity(view, None), cohort.min_group_size) if view.levels else None
+def _by_group(view: View, name: Hashable, departures: pd.DataFrame) -> Html:
+    """A variable's effect in the outermost groups of the factor in which it departs most."""
+    rows = departures[(departures["term"] == name) & (departures["parent"] == OVERALL)]
+    level = (rows["n"] * rows["departure"] ** 2).groupby(rows["level"], sort=False).sum().idxmax()
+    effect = explain.main_effect(view, None, name, by_group=True)
+    return effect_figure(
+        view, with_groups(effect, [(OVERALL, OVERALL), *group_keys(rows[rows["level"] == level])])
+    )
+
+
+def group_differences(view: View, findings: Findings, words: Words, least: int) -> list[Html]:
+    table = largest_groups(explain.heterogeneity(view, None), least) if view.levels else None
     if table is None or len(nested(table)) < 2:
         return []
-    totals = table[table["kind"] == "total"].nlargest(3, "departure")
+    totals, names = table[table["kind"] == "total"].nlargest(3, "departure"), group_names(table)
     alike = not totals["share"].max() >= _SMALL_DEPARTURE
-    finding = f"The largest departures are those of {listing(totals['group'])}."
+    finding = f"The largest departures are those of {listing(names[key] for key in group_keys(totals))}."
     finding = "The model finds next to no difference between the groups." if alike else finding
+    caption = "Each group's departure in all, then through its baseline and through each variable"
+    if findings.found is not None:
+        varying = findings.of("groups")
+        table = table[(table["kind"] != "variable") | table["term"].isin(list(varying))]
+        caption += (
+            " that was shown to act differently. The first two columns are estimates, and are not tested"
+        )
+        alike = not varying
+        finding += " No variable was shown to act differently between groups." * alike
     parts = [
         paragraph(
-            "A variable may act differently in each group. A group's departure is how much its patients' log "
-            "odds would typically change if they were scored like the average patient of the wider group "
-            f"above it (its parent), or of all records. {finding}"
+            "A variable may act differently in each group. A group's departure is how much its patients' "
+            f"{words.subject} would typically change, on the scale of the effects above, if they were "
+            "scored like the average patient of the wider group above it (its parent), or of all records. "
+            f"{finding}"
         ),
         figure(
             lambda ax: plots.heterogeneity(table, ax=ax),
             FULL,
             2.2 + 0.16 * max(_LEAST_ROWS, len(nested(table))),
             f"Heat map of each group's departure from its parent. {finding}",
-            "Each group's departure in all, then through its baseline risk and through each variable.",
+            f"{caption}.",
         ),
     ]
-    outer = table[(table["level"] == view.levels[0].name) & (table["kind"] == "variable")]
+    outer = table[(table["parent"] == OVERALL) & (table["kind"] == "variable")]
     sizes = (outer["n"] * outer["departure"] ** 2).groupby(outer["term"], sort=False).sum()
-    if alike or not (sizes > 0).any():
-        return [*parts, *_within_groups(view, cohort)]
-    figures = []
-    for name in sizes[sizes > 0].nlargest(_GROUP_EFFECTS).index:
-        effect = explain.main_effect(view, None, name, by_group=True)
-        figures.append(effect_figure(view, effect[effect["group"].isin([OVERALL, *outer["group"]])]))
-    text = "These variables carry most of the difference. Part of it may lie in their pairs, not drawn here."
-    return [*parts, paragraph(text), *figures, *_within_groups(view, cohort)]
+    if not alike and (sizes > 0).any():
+        text = (
+            "These variables carry most of the difference. Part of it may lie in their pairs, not drawn here."
+        )
+        parts.append(paragraph(text))
+        parts += [_by_group(view, name, outer) for name in sizes[sizes > 0].nlargest(_GROUP_EFFECTS).index]
+    return [*parts, *_within_groups(view, findings, words, least)]
 
 
 def _kernel_figures(view: View, names: pd.Series) -> list[Html]:
@@ -77,10 +99,13 @@ def _kernel_figures(view: View, names: pd.Series) -> list[Html]:
     return figures[::-1]
 
 
-def _within_groups(view: View, cohort: Cohort) -> list[Html]:
+def _within_groups(view: View, findings: Findings, words: Words, least: int) -> list[Html]:
     """What matters inside each outermost group, and how alike the model takes the groups' records to be."""
-    terms = largest_groups(explain.importance(view, None, by_group=True), cohort.min_group_size)
+    terms = largest_groups(explain.importance(view, None, by_group=True), least)
     terms = terms[terms["level"].isin([OVERALL, view.levels[0].name]) & (terms["kind"] != "group")]
+    sure = [not findings.doubts(kind, term) for kind, term in zip(terms["kind"], terms["term"], strict=True)]
+    terms = terms[np.array(sure, dtype=bool) | terms["term"].isin(list(findings.of("groups")))]
+    which = "effect" if findings.found is None else "established effect"
     if len(nested(terms)) < 3:
         return []
     return [
@@ -90,13 +115,14 @@ def _within_groups(view: View, cohort: Cohort) -> list[Html]:
             FULL,
             2.8 + 0.16 * max(_LEAST_ROWS, len(nested(terms))),
             "Heat map of the size of the largest effects within each group.",
-            "How much each effect differs between the records of one group. Darker is more important.",
+            f"How much each {which} differs between the records of one group. Darker is more important.",
         ),
         heading("Which records inform one another"),
         paragraph(
-            "The model learns a patient's risk from records that it takes to be alike. Each row and column "
-            "below is one of a sample of records, sorted by group, and darker is more alike. The more the "
-            "outlined squares stand out in the second figure, the more a group relies on its own records."
+            f"The model learns a patient's {words.subject} from records that it takes to be alike. Each row "
+            "and column below is one of a sample of records, sorted by group, and darker is more alike. "
+            "The more the outlined squares stand out in the second figure, the more a group relies on its "
+            "own records."
         ),
         grid(_kernel_figures(view, terms["group"])),
     ]

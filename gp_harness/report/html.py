@@ -46,6 +46,8 @@ th, td { padding: .3rem .5rem; border-bottom: 1px solid #ddd; text-align: right;
 th[scope=row], th.name { text-align: left }
 th[scope=row] { font-weight: normal; overflow-wrap: anywhere; min-width: 6rem }
 td { white-space: pre-line }
+.words th, .words td { text-align: left }
+.words td:last-child { white-space: nowrap }
 thead th { border-bottom: 2px solid #888; vertical-align: bottom }
 tr { break-inside: avoid }
 @page { margin: 15mm }
@@ -73,8 +75,9 @@ def _tag(name: str, /, *children: Any, **attributes: Any) -> Html:
     return Html(f"<{name}{written}>" + ("" if name in ("img", "meta") else f"{inner}</{name}>\n"))
 
 
-def listing(names: Iterable[object]) -> str:
-    *first, last = (f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}" for name in names)
+def listing(names: Iterable[object], quoted: bool = True) -> str:
+    form = "\N{LEFT DOUBLE QUOTATION MARK}{}\N{RIGHT DOUBLE QUOTATION MARK}" if quoted else "{}"
+    *first, last = (form.format(name) for name in names)
     return f"{', '.join(first)} and {last}" if first else last
 
 
@@ -95,8 +98,10 @@ def bullets(items: Iterable[tuple[str, str]]) -> Html:
     return _tag("ul", *(_tag("li", _tag("strong", lead), text) for lead, text in items))
 
 
-def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> Html:
-    """A table whose first `names` columns say what each row is."""
+def table(
+    caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1, words: bool = False
+) -> Html:
+    """A table whose first `names` columns say what each row is. The rest hold numbers, or `words`."""
     head = (
         _tag("th", text, scope="col", class_="name" if i < names else "") for i, text in enumerate(header)
     )
@@ -105,7 +110,14 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], na
         for row in rows
     )
     content = _tag("table", _tag("caption", caption), _tag("thead", _tag("tr", *head)), _tag("tbody", *body))
-    return _tag("div", content, class_="table", tabindex=0, role="region", **{"aria-label": caption})
+    return _tag(
+        "div",
+        content,
+        class_="table words" if words else "table",
+        tabindex=0,
+        role="region",
+        **{"aria-label": caption},
+    )
 
 
 def figure(draw: Callable[..., object], width: float, height: float, alt: str, caption: str) -> Html:
@@ -120,7 +132,7 @@ def grid(figures: Iterable[Html]) -> Html:
 
 
 def document(title: str, opening: Sequence[Html], sections: dict[str, list[Html]]) -> str:
-    """The whole page. Sections with nothing in them are left out."""
+    """The whole page. The contents follow the first section. Empty sections are left out."""
     parts = [(f"section-{i}", name, body) for i, (name, body) in enumerate(sections.items(), 1) if body]
     links = _tag("ol", *(_tag("li", _tag("a", name, href=f"#{anchor}")) for anchor, name, _ in parts))
     head = _tag(
@@ -131,11 +143,7 @@ def document(title: str, opening: Sequence[Html], sections: dict[str, list[Html]
         _tag("title", title),
         _tag("style", Html(_STYLE)),
     )
-    main = _tag(
-        "main",
-        _tag("h1", title),
-        *opening,
-        _tag("nav", links, **{"aria-label": "Contents"}),
-        *(_tag("section", _tag("h2", name), *body, id=anchor) for anchor, name, body in parts),
-    )
+    bodies = [_tag("section", _tag("h2", name), *body, id=anchor) for anchor, name, body in parts]
+    contents = _tag("nav", heading("In this report"), links, **{"aria-label": "Contents"})
+    main = _tag("main", _tag("h1", title), *opening, *bodies[:1], contents, *bodies[1:])
     return "<!DOCTYPE html>\n" + _tag("html", head, _tag("body", main), lang="en")

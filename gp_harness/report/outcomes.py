@@ -4,7 +4,6 @@ They take plain arrays. `models` maps names to predictions, and holds the report
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,26 +13,11 @@ from matplotlib.axes import Axes
 from .. import plots
 from ..evaluation import evaluate_regression, evaluate_survival, regression_calibration, survival_calibration
 from ..plots.text import plain, short
-from .cohort import MODEL
-from .html import Html, bullets, figure
-from .scores import amount_style, by_group, group_table, overall_table, own_scores
+from .decisions import follow_up_by_horizon
+from .html import bullets, figure
+from .scores import MODEL, Performance, amount_style, bins, by_group, group_table, overall_table, own_scores
 
-__all__ = ["Performance", "regression_performance", "survival_performance"]
-
-_MOST_BINS, _ROWS_PER_BIN = 10, 50
-
-
-@dataclass(frozen=True)
-class Performance:
-    """A sentence for the report's opening, its section on performance, and its last on every group."""
-
-    headline: str
-    section: list[Html]
-    group_scores: list[Html]
-
-
-def _bins(n: int) -> int:
-    return min(_MOST_BINS, 1 + n // _ROWS_PER_BIN)
+__all__ = ["regression_performance", "survival_performance"]
 
 
 def _label(ax: Axes, **texts: str) -> None:
@@ -68,6 +52,7 @@ def regression_performance(
     models: Mapping[str, Any],
     groups: Any = None,
     *,
+    crossed: Any = None,
     counts: bool = False,
     exposure: np.ndarray | None = None,
     interval: tuple[np.ndarray, np.ndarray, float] | None = None,
@@ -82,6 +67,7 @@ def regression_performance(
         y,
         models,
         groups,
+        crossed=crossed,
         counts=counts,
         exposure=exposure,
         lower=None if interval is None else {MODEL: interval[0]},
@@ -91,8 +77,8 @@ def regression_performance(
         min_group_size=min_group_size,
         n_bootstrap=n_bootstrap,
     )
-    bands = regression_calibration(y, models, periods=periods, n_bins=_bins(len(y)))
-    means = regression_calibration(y, {MODEL: models[MODEL]}, groups, n_bins=1)
+    bands = regression_calibration(y, models, periods=periods, n_bins=bins(len(y)))
+    means = regression_calibration(y, {MODEL: models[MODEL]}, groups, crossed=crossed, n_bins=1)
     average = ("average count" if counts else "average") + (f" ({unit})" if unit else "")
 
     def amount(value: float) -> str:
@@ -138,6 +124,7 @@ def survival_performance(
     models: Mapping[str, Any],
     groups: Any = None,
     *,
+    crossed: Any = None,
     horizon: float,
     unit: str = "",
     subjects: Any = None,
@@ -151,14 +138,17 @@ def survival_performance(
         y,
         models,
         groups,
+        crossed=crossed,
         horizon=horizon,
         subjects=subjects,
         periods=periods,
         min_group_size=min_group_size,
         n_bootstrap=n_bootstrap,
     )
-    bands = survival_calibration(y, models, horizon=horizon, periods=periods, n_bins=_bins(len(time)))
-    rates = survival_calibration(y, {MODEL: models[MODEL]}, groups, horizon=horizon, n_bins=1)
+    bands = survival_calibration(y, models, horizon=horizon, periods=periods, n_bins=bins(len(time)))
+    rates = survival_calibration(
+        y, {MODEL: models[MODEL]}, groups, crossed=crossed, horizon=horizon, n_bins=1
+    )
     when = f"by {horizon:,g} {unit}" if unit else f"by time {horizon:,g}"
     lost = np.mean((event == 0) & (time < horizon))
 
@@ -218,4 +208,5 @@ def survival_performance(
         headline = (
             "Its ranking cannot be scored here, since that needs an event that another record outlasts."
         )
-    return Performance(headline, section, group_table(scores, min_group_size))
+    acting = follow_up_by_horizon(time, event, np.asarray(models[MODEL]), horizon, when)
+    return Performance(headline, section, group_table(scores, min_group_size), acting)

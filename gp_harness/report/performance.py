@@ -1,17 +1,23 @@
 """The report's sections on how well a classifier predicts."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
 from .. import plots
-from .cohort import Cohort
+from ..evaluation import calibration_table, capacity_table, decision_curve, evaluate
 from .decisions import benefit, follow_up, group_follow_up
-from .html import Html, bullets, figure
-from .scores import by_group, group_table, largest_groups, overall_table, own_scores
+from .html import bullets, figure
+from .scores import MODEL, Performance, bins, by_group, group_table, overall_table, own_scores
 
-__all__ = ["group_scores", "headline", "largest_groups", "performance"]
+__all__ = ["binary_performance"]
 
 
-def headline(cohort: Cohort) -> str:
+def _headline(scores: pd.DataFrame) -> str:
     """The model's overall AUROC, in words."""
-    if not (times := own_scores(cohort.scores, "auroc", "{:.0%} of the time".format)):
+    if not (times := own_scores(scores, "auroc", "{:.0%} of the time".format)):
         return "It cannot be scored here, since that needs records both with and without the event."
     return (
         f"Given one record with the event and one without, it gives the first the higher risk {times}. "
@@ -19,20 +25,45 @@ def headline(cohort: Cohort) -> str:
     )
 
 
-def performance(cohort: Cohort) -> list[Html]:
-    rates = (
+def binary_performance(
+    y: np.ndarray,
+    models: Mapping[str, Any],
+    groups: Any = None,
+    *,
+    crossed: Any = None,
+    subjects: Any = None,
+    periods: Any = None,
+    min_group_size: int = 30,
+    n_bootstrap: int = 200,
+) -> Performance:
+    """For probabilities of the event, which is 1 in `y`."""
+    scores = evaluate(
+        y,
+        models,
+        groups,
+        crossed=crossed,
+        subjects=subjects,
+        periods=periods,
+        min_group_size=min_group_size,
+        n_bootstrap=n_bootstrap,
+    )
+    bands = calibration_table(y, models, periods=periods, n_bins=bins(len(y)))
+    rates = calibration_table(y, {MODEL: models[MODEL]}, groups, crossed=crossed, n_bins=1)
+    capacity = capacity_table(y, models, groups, crossed=crossed)
+    curve = decision_curve(y, models, thresholds=np.arange(1, 1000) / 1000)
+    caption = (
         "How often the event happened in each group (dot, with its 95% interval) and how often the model "
         "expected it (black mark). A mark far outside its line means that the group's risk is misjudged."
     )
-    return [
-        overall_table(cohort.scores, cohort.patients is not None),
+    section = [
+        overall_table(scores, subjects is not None),
         bullets(
             [
                 ("AUROC", "is how well records are ranked by risk: 0.5 is chance and 1 is perfect."),
                 (
                     "Average precision",
                     "is how many of the records flagged as high risk have the event. Chance gives the event "
-                    f"rate, here {cohort.events / cohort.n:.2f}.",
+                    f"rate, here {y.mean():.2f}.",
                 ),
                 ("Brier score", "is the average squared error of the predicted risk. Lower is better."),
                 (
@@ -42,19 +73,18 @@ def performance(cohort: Cohort) -> list[Html]:
             ]
         ),
         figure(
-            lambda ax: plots.calibration(cohort.calibration, ax=ax),
+            lambda ax: plots.calibration(bands, ax=ax),
             5,
             4.6,
             "Observed against predicted risk. The calibration slope in the table above sums it up.",
             "Do the risks mean what they say? Records are sorted by predicted risk into bands of equal size. "
             "Points on the diagonal mean that the event happened as often as predicted.",
         ),
-        *follow_up(cohort.capacity, cohort.min_group_size),
-        *benefit(cohort.decisions),
-        *by_group(cohort.scores, "auroc", cohort.rates, cohort.min_group_size, rates),
+        *by_group(scores, "auroc", rates, min_group_size, caption),
     ]
-
-
-def group_scores(cohort: Cohort) -> list[Html]:
-    least = cohort.min_group_size
-    return [*group_table(cohort.scores, least), *group_follow_up(cohort.capacity, least)]
+    return Performance(
+        _headline(scores),
+        section,
+        [*group_table(scores, min_group_size), *group_follow_up(capacity, min_group_size)],
+        [*follow_up(capacity, min_group_size), *benefit(curve)],
+    )

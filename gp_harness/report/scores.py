@@ -1,18 +1,21 @@
 """The tables and figures of scores that the reports of all outcomes share."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from .. import plots
 from ..explain.groups import OVERALL
-from ..plots.common import distinct_groups, nested
-from .cohort import MODEL
+from ..plots.common import distinct_groups, group_keys, group_names, nested, with_groups
 from .html import FULL, Html, figure, heading, paragraph, table
 
 __all__ = [
+    "MODEL",
+    "Performance",
     "amount_style",
+    "bins",
     "by_group",
     "group_table",
     "is_overall",
@@ -22,6 +25,7 @@ __all__ = [
     "own_scores",
 ]
 
+MODEL = "This model"
 _HEADINGS = {
     "auroc": "AUROC",
     "prauc": "Average precision",
@@ -37,6 +41,22 @@ _HEADINGS = {
 }
 _COUNTS = {"n": "Records", "events": "Events"}
 _GROUPS_PER_FIGURE = 60
+_MOST_BINS, _ROWS_PER_BIN = 10, 50
+
+
+@dataclass(frozen=True)
+class Performance:
+    """Sentences for the report's opening, and its sections on performance, on every group and on acting."""
+
+    headline: str
+    section: list[Html]
+    group_scores: list[Html]
+    acting: list[Html] = field(default_factory=list)
+
+
+def bins(n: int) -> int:
+    """How many bands of calibration `n` rows can fill."""
+    return min(_MOST_BINS, 1 + n // _ROWS_PER_BIN)
 
 
 def amount_style(value: float) -> str:
@@ -86,15 +106,15 @@ def large_groups(table: pd.DataFrame, least: int) -> pd.DataFrame:
     table = distinct_groups(table)
     table = table[is_overall(table) | (table["n"] >= least)]
     places = {key: place for place, key in enumerate(nested(table))}
-    order = [places[key] for key in zip(table["level"], table["group"], strict=True)]
+    order = [places[key] for key in group_keys(table)]
     return table.iloc[np.argsort(order, kind="stable")]
 
 
 def largest_groups(table: pd.DataFrame, least: int) -> pd.DataFrame:
     """The same for as many of the largest groups as fit on a page."""
     table = large_groups(table, least)
-    sizes = table.groupby("group", sort=False)["n"].max().nlargest(_GROUPS_PER_FIGURE)
-    return table[table["group"].isin(sizes.index)]
+    sizes = table.groupby(["level", "group"], sort=False)["n"].max().nlargest(_GROUPS_PER_FIGURE)
+    return with_groups(table, sizes.index)
 
 
 def own_scores(scores: pd.DataFrame, metric: str, words: Callable[[float], str]) -> str:
@@ -121,6 +141,8 @@ def group_table(scores: pd.DataFrame, least: int) -> list[Html]:
     shown = shown[~is_overall(shown)]
     if shown.empty:
         return []
+    names = group_names(shown)
+    shown = shown.assign(group=[names[key] for key in group_keys(shown)])
     caption = f"Scores in each group of at least {least:,} records."
     return [_score_table(shown, caption, ["group", *_varying(scores)])]
 

@@ -6,11 +6,13 @@ import pandas as pd
 from .. import explain, plots
 from ..explain.view import View
 from ..plots.rows import prediction_text
+from ..plots.text import amount
 from .cohort import Cohort
 from .effects import effects
+from .findings import Findings, what_was_found
 from .groups import group_differences
-from .html import FULL, Html, bullets, document, figure, listing, notice, paragraph
-from .performance import group_scores, headline, performance
+from .html import FULL, Html, bullets, document, figure, heading, listing, notice, paragraph
+from .words import Words
 
 __all__ = ["page"]
 
@@ -19,7 +21,7 @@ _TERMS = 15
 _LIMITS = [
     (
         "These are associations, not causes.",
-        "Changing a variable need not change a patient's risk. A treatment can look harmful only because "
+        "Changing a variable need not change a patient's outcome. A treatment can look harmful only because "
         "sicker patients receive it.",
     ),
     (
@@ -32,18 +34,15 @@ _LIMITS = [
         "A small group that shows no difference may simply have too few records to show one.",
     ),
     (
-        "Bands are a lower limit on the uncertainty.",
-        "They take the model's form and its choice of variables as given.",
+        "Bands and tests take the model's form as given.",
+        "They allow for chance, but not for a variable that was never recorded, or for a biased sample.",
     ),
     ("Performance may not travel.", "Check it again in another hospital, or after practice changes."),
 ]
 
 
-def _opening(view: View, cohort: Cohort, outcome: str, terms: pd.DataFrame) -> list[Html]:
-    patients = "" if cohort.patients is None else f" of {cohort.patients:,} patients"
+def _usefulness(view: View, cohort: Cohort) -> list[Html]:
     used = {j for term in view.split.terms() for j in term.columns}
-    mains = terms.loc[terms["kind"] == "main", "term"].head(3)
-    drivers = f" On their own, {listing(mains)} move the risk most." if len(mains) > 1 else ""
     if cohort.trained_share:
         lead = "The scores in this report are too good."
         text = f"{cohort.trained_share:.0%} of these records were used to train the model. Ask for a report "
@@ -53,35 +52,38 @@ def _opening(view: View, cohort: Cohort, outcome: str, terms: pd.DataFrame) -> l
         text = "The scores are fair only if these patients were held out from the model's training, which "
         text += "this report cannot confirm."
     return [
+        heading("How good the model is"),
         paragraph(
-            f"This model estimates the risk of {outcome}, called the event below. It is described here on "
-            f"{cohort.n:,} records{patients}, of which {cohort.events:,} ({cohort.events / cohort.n:.1%}) "
-            f"had the event. {headline(cohort)}"
+            f"It uses {len(used):,} of the {len(view.features):,} variables, and is scored here on "
+            f"{cohort.size}. {cohort.performance.headline}"
         ),
-        paragraph(f"It uses {len(used):,} of the {len(view.features):,} variables available.{drivers}"),
         notice(lead, text, warning=bool(cohort.trained_share)),
     ]
 
 
-def _importance(view: View, terms: pd.DataFrame) -> list[Html]:
+def _importance(view: View, findings: Findings, words: Words, terms: pd.DataFrame) -> list[Html]:
     if terms.empty:
-        return [paragraph("Nothing: the model gives all these records the same risk.")]
+        return [paragraph(f"Nothing: the model gives all these records the same {words.subject}.")]
+    sure = [not findings.doubts(kind, term) for kind, term in zip(terms["kind"], terms["term"], strict=True)]
+    caption = "The largest effects. A bar is how much that effect typically differs between records."
+    if not all(sure[:_TERMS]):
+        caption += " Hollow bars are not established: the model uses them, but they may be chance."
+    if findings.found is not None and (terms["kind"].head(_TERMS) == "group").any():
+        caption += " Groups' baselines are not tested."
     parts = [
         paragraph(
-            "The model adds up effects: one for each variable, one for each pair of variables that matter "
-            "together, and one for the patient's group if there are groups. Effects are in log odds. Zero "
-            "changes nothing, +0.7 doubles the odds of the event, and \N{MINUS SIGN}0.7 halves them. From "
-            "a risk of 10%, those lead to 18% and 5%."
+            "The model adds up effects: one for each variable, one for variables that matter together, and "
+            f"one for the patient's group if there are groups. {words.scale}"
         ),
         figure(
-            lambda ax: plots.importance(terms, top=_TERMS, ax=ax),
+            lambda ax: plots.importance(terms.assign(discovered=sure), top=_TERMS, ax=ax),
             FULL,
             1.1 + 0.24 * min(_TERMS, len(terms)),
             f"Bar chart of the largest effects, led by {listing(terms['term'].head(5))}.",
-            "The largest effects. A bar is how much that effect typically differs between records.",
+            caption,
         ),
     ]
-    if (terms["kind"] == "pair").any():
+    if findings.found is None and (terms["kind"] == "pair").any():  # else the established pairs are listed
         matrix = explain.importance_matrix(view, top=_TERMS)
         caption = "The leading variables alone (outlined squares) and in pairs. Darker is more important."
         alt = f"Grid of the importance of {len(matrix)} variables, alone and in pairs."
@@ -89,37 +91,45 @@ def _importance(view: View, terms: pd.DataFrame) -> list[Html]:
     return parts
 
 
-def _patient(view: View, position: int) -> list[Html]:
+def _patient(view: View, words: Words, position: int) -> list[Html]:
     steps = explain.breakdown(view.row(position), None)
-    risk = prediction_text(float(np.sum(steps["contribution"])), "binary")
-    largest = "; ".join(f"{row.term} {row.contribution:+.2f}" for row in steps.iloc[1:6].itertuples())
+    value = prediction_text(float(np.sum(steps["contribution"])), steps.attrs["outcome"])
+    top = steps.iloc[1:6]
+    largest = "; ".join(
+        f"{row.term} {amount(row.contribution, top['contribution'], '+')}" for row in top.itertuples()
+    )
     return [
         notice("This section shows one patient's values.", "Share it only as you would share their record."),
         paragraph(
-            f"The predicted risk is {risk}. From a starting point that all patients share, each step raises "
-            "the log odds (orange, +) or lowers them (blue, \N{MINUS SIGN}). The steps add up exactly."
+            f"The {words.prediction} is {value}. From a starting point that all patients share, each step "
+            "raises it (orange, +) or lowers it (blue, \N{MINUS SIGN}). The steps add up exactly, so they "
+            "include effects that are not established."
         ),
         figure(
             lambda ax: plots.waterfall(steps, ax=ax),
             FULL + 0.6,
             1.2 + 0.26 * min(len(steps), 14),
-            f"Steps to a predicted risk of {risk}. The largest are: {largest}.",
-            "How the model reached this patient's risk, with the largest steps first.",
+            f"Steps to a prediction of {value}. The largest are: {largest}.",
+            "How the model reached this patient's prediction, with the largest steps first.",
         ),
     ]
 
 
-def page(view: View, cohort: Cohort, title: str, outcome: str, patient: int | None) -> str:
+def page(
+    view: View, cohort: Cohort, findings: Findings, words: Words, title: str, patient: int | None
+) -> str:
     """The report's HTML."""
     terms = explain.importance(view, None)
-    terms = terms[terms["variance"] > 0]
+    terms, performance = terms[terms["variance"] > 0], cohort.performance
     sections = {
-        "How well it predicts": performance(cohort),
-        "What drives the risk": _importance(view, terms),
-        "How each variable acts": effects(view, terms),
-        "How the groups differ": group_differences(view, cohort),
-        "One patient": [] if patient is None else _patient(view, patient),
+        "What was found": [*what_was_found(view, findings, words, terms), *_usefulness(view, cohort)],
+        "What acting on it would give": performance.acting,
+        "How well it predicts": performance.section,
+        f"What drives the {words.subject}": _importance(view, findings, words, terms),
+        "How each variable acts": effects(view, findings, words, terms),
+        "How the groups differ": group_differences(view, findings, words, cohort.min_group_size),
+        "One patient": [] if patient is None else _patient(view, words, patient),
         "What this report cannot tell you": [bullets(_LIMITS)],
-        "Scores for every group": group_scores(cohort),
+        "Scores for every group": performance.group_scores,
     }
-    return document(title, _opening(view, cohort, outcome, terms), sections)
+    return document(title, [paragraph(words.purpose)], sections)

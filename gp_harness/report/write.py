@@ -7,16 +7,15 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from ..estimator import HarnessClassifier
+from ..estimator import HarnessEstimator, fitted_state
 from ..estimator.container import destination, replace_file
 from ..explain.view import check_count, read
-from .cohort import score_cohort
 
 __all__ = ["write_report"]
 
 
 def write_report(
-    model: HarnessClassifier,
+    model: HarnessEstimator,
     X: Any,
     y: Any,
     path: str | os.PathLike[str],
@@ -25,39 +24,51 @@ def write_report(
     periods: Any = None,
     peers: Mapping[str, Any] | None = None,
     patient: int | None = None,
-    title: str = "Risk model report",
+    title: str | None = None,
     outcome: str | None = None,
     min_group_size: int = 30,
     n_bootstrap: int = 200,
+    horizon: Any = None,
+    exposure: Any = None,
+    unit: str = "",
 ) -> Path:
-    """Write one HTML file on how well a model predicts, what drives it and how groups differ.
+    """Write one HTML file on what a model found, what acting on it would give, and how well it predicts.
 
     The file needs no script or network, and holds no row of `X` unless `patient` asks for one. Writing it
     needs the extra `gp-harness[plot]`.
 
     Args:
-        model: A fitted or loaded classifier.
+        model: A fitted or loaded `HarnessClassifier`, `HarnessRegressor` or `HarnessSurvival`.
         X: Rows that the model was not trained on. If it evidently was, this warns, and so does the report.
-        y: Their labels.
+        y: Their outcomes, as `fit` takes them.
         path: The file. An existing one is replaced only on success.
         subjects: Each row's patient, so that intervals allow for repeated visits.
         periods: Labels to score apart, such as "retrospective" and "prospective".
-        peers: Other models' probabilities of the event for the same rows, by name, to score beside this one.
+        peers: Other models' predictions for the same rows, by name, to score beside this one: probabilities
+            of the event (by `horizon`, for a time to an event), or means.
         patient: The position in `X` of a row to show as a worked example, with its values.
-        title: The report's heading.
-        outcome: The event in words, such as "readmission within 30 days".
+        title: The report's heading; by default "Risk model report", or "Model report" for a regression.
+        outcome: The outcome in words, such as "readmission within 30 days".
         min_group_size: Groups with fewer rows are neither scored nor drawn.
         n_bootstrap: The draws behind the scores' intervals; 0 for none.
+        horizon: For a time to an event, the time by which risks are scored. By default, the median time in
+            `y`, rounded down.
+        exposure: For counts, each row's exposure. A model that was fitted with one needs it.
+        unit: That of an amount, or of the times, such as "days".
 
     Returns:
         The file's absolute path.
     """
-    from .sections import page  # imports matplotlib, whose absence should be told before any work is done
+    # These import matplotlib, whose absence should be told before any work is done.
+    from .cohort import Scoring, score_cohort
+    from .findings import findings_of
+    from .sections import page
+    from .words import words_for
 
-    if not isinstance(model, HarnessClassifier):
+    if not isinstance(model, HarnessEstimator):
         raise TypeError(
-            f"model must be a fitted HarnessClassifier, got {type(model).__name__}. For a GPyTorch model, "
-            "use gp_harness.explain and gp_harness.plots."
+            "model must be a fitted HarnessClassifier, HarnessRegressor or HarnessSurvival, got "
+            f"{type(model).__name__}. For a GPyTorch model, use gp_harness.explain and gp_harness.plots."
         )
     target, view = destination(path), read(model, X)
     check_count("min_group_size", min_group_size, 0)
@@ -66,16 +77,18 @@ def write_report(
         isinstance(patient, bool) or not isinstance(patient, Integral) or not -n <= patient < n
     ):
         raise ValueError(f"patient must be a row's position in X, from 0 to {n - 1}, got {patient!r}.")
-    cohort = score_cohort(model._state, view, X, y, subjects, periods, peers, min_group_size, n_bootstrap)
+    fitted = fitted_state(model)
+    scoring = Scoring(subjects, periods, peers, exposure, horizon, str(unit), min_group_size, n_bootstrap)
+    cohort = score_cohort(fitted, view, X, y, scoring)
     if cohort.trained_share:
         warnings.warn(
             f"{cohort.trained_share:.0%} of the rows of X are among the model's training rows, so the "
             "report's scores are too good. Pass held-out rows.",
             stacklevel=2,
         )
-    if outcome is None:
-        outcome = (
-            f"the outcome \N{LEFT DOUBLE QUOTATION MARK}{model.classes_[1]}\N{RIGHT DOUBLE QUOTATION MARK}"
-        )
-    replace_file(target, page(view, cohort, str(title), str(outcome), patient).encode(errors="replace"))
+    words = words_for(fitted.outcome, None if outcome is None else str(outcome), str(unit))
+    if title is None:
+        title = "Risk model report" if words.subject == "risk" else "Model report"
+    text = page(view, cohort, findings_of(model, view), words, str(title), patient)
+    replace_file(target, text.encode(errors="replace"))
     return target

@@ -6,10 +6,10 @@ from sklearn import metrics
 from statsmodels.stats.proportion import proportion_confint
 
 from gp_harness.evaluation import capacity_table, decision_curve
-from gp_harness.report.cohort import MODEL
 from gp_harness.report.decisions import benefit, follow_up, group_follow_up
 from gp_harness.report.html import document
 from gp_harness.report.outcomes import regression_performance, survival_performance
+from gp_harness.report.scores import MODEL
 from tests.evaluation.test_survival import brute_force, cohort
 from tests.report.test_report import Page
 

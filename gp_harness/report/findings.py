@@ -1,0 +1,177 @@
+"""The report's opening section: what was established, and how surely."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from .. import explain
+from ..estimator import HarnessEstimator, fitted_state
+from ..explain.view import View
+from .html import Html, bullets, listing, notice, paragraph, table
+from .shapes import cut_offs, pair_cut_offs, shape
+from .words import Words
+
+__all__ = ["Findings", "findings_of", "what_was_found"]
+
+_FDR = 0.1
+_EVIDENCE = ((0.001, "very strong"), (0.01, "strong"), (_FDR, "moderate"))
+_MOST_ROWS, _MOST_NAMED = 12, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a model's tests established.
+
+    Attributes:
+        found: The q-value of each discovery, by kind and term, the surest first. None if there are no tests.
+        members: The variables of each pair, triple and cluster that was tested.
+        reason: Why there are no tests.
+    """
+
+    found: dict[str, dict[Hashable, float]] | None
+    members: dict[Hashable, list[Hashable]] = field(default_factory=dict)
+    reason: str = ""
+
+    def of(self, kind: str) -> dict[Hashable, float]:
+        return (self.found or {}).get(kind, {})
+
+    def doubts(self, kind: str, term: Hashable) -> bool:
+        """Whether there are tests for this kind of term, and they did not establish this one."""
+        return self.found is not None and kind not in ("group", "higher order") and term not in self.of(kind)
+
+
+def findings_of(model: HarnessEstimator, view: View) -> Findings:
+    try:
+        tested, names = fitted_state(model).tested(), view.split.names
+    except ValueError as error:
+        return Findings(None, reason=str(error))
+    tests, found = explain.discoveries(model, _FDR), {}
+    for kind, rows in tests[tests["discovered"]].groupby("kind", sort=False):
+        found[str(kind)] = dict(zip(rows["term"], rows["q_value"], strict=True))
+    members: dict[Hashable, list[Hashable]] = {}
+    for kind, columns, _ in tested:
+        label = (" | " if kind == "cluster" else " & ").join(str(names[j]) for j in columns)
+        while label in map(str, names) and len(columns) > 1:
+            label = f"({label})"
+        members[label] = [names[j] for j in columns]
+    return Findings(found, members)
+
+
+def _evidence(q: float) -> str:
+    return next(word for limit, word in _EVIDENCE if q <= limit)
+
+
+def _some(names: list[str]) -> str:
+    more = [f"{len(names) - _MOST_NAMED:,} more"] * (len(names) > _MOST_NAMED)
+    return listing([*names[:_MOST_NAMED], *more], quoted=False)
+
+
+def _count(n: int, one: str, many: str) -> str:
+    return f"{n:,} {one if n == 1 else many}"
+
+
+def _summary(view: View, findings: Findings, mains: list[Hashable], subject: str) -> list[tuple[str, str]]:
+    def named(kind: str) -> str:
+        return _some([listing([term]) for term in (mains if kind == "main" else findings.of(kind))])
+
+    total, lines = len(view.features), []
+    if mains:
+        verb = "is" if len(mains) == 1 else "are"
+        lead = f"{len(mains):,} of {_count(total, 'variable', 'variables')} {verb} linked to the {subject}:"
+        lines.append((lead, f"{named('main')}."))
+    else:
+        lines.append(("No single variable", f"was shown to be linked to the {subject}."))
+    if pairs := findings.of("pair"):
+        lead = f"{_count(len(pairs), 'pair matters', 'pairs matter')} together,"
+        lines.append((lead, f"beyond each variable's own effect: {named('pair')}."))
+    elif view.split.tables.kernel.order > 1 and total > 1:
+        lines.append(("No pair of variables", "was shown to matter together."))
+    if triples := findings.of("triple"):
+        lead = f"{_count(len(triples), 'set of three matters', 'sets of three matter')} together:"
+        lines.append((lead, f"{named('triple')}."))
+    factors = listing(level.name for level in view.levels) if view.levels else ""
+    if varying := findings.of("groups"):
+        lead = f"{_count(len(varying), 'variable acts', 'variables act')} differently between groups"
+        lines.append((lead, f"of {factors}: {named('groups')}."))
+    elif view.levels:
+        lines.append(("No variable was shown to act differently", f"between groups of {factors}."))
+    if clusters := _clusters(findings):
+        lead = _count(len(clusters), "set of related variables matters,", "sets of related variables matter,")
+        sets = "; ".join(listing(findings.members[term]) for term in clusters[:2])
+        lines.append(
+            (lead, f"though the data cannot say which member: {sets}{'; and more' * (len(clusters) > 2)}.")
+        )
+    return lines
+
+
+def _clusters(findings: Findings) -> list[Hashable]:
+    """The clusters that add something: none of their variables was established alone."""
+    return [
+        term
+        for term in findings.of("cluster")
+        if findings.of("main").keys().isdisjoint(findings.members[term])
+    ]
+
+
+def _rows(view: View, findings: Findings, mains: list[Hashable], subject: str) -> list[list[str]]:
+    rows = [
+        [str(name), shape(view, name, subject), _evidence(findings.of("main")[name])]
+        for name in mains[:_MOST_ROWS]
+    ]
+    for name in mains[_MOST_ROWS:]:  # no cut-off goes unnamed
+        if cut_offs(view, name, subject):
+            rows.append([str(name), shape(view, name, subject), _evidence(findings.of("main")[name])])
+    for kind, text in (
+        ("pair", "The effect of each depends on the other."),
+        ("triple", "They act together."),
+    ):
+        for term, q in list(findings.of(kind).items())[:_MOST_ROWS]:
+            rows.append(
+                [str(term), f"{text} {pair_cut_offs(view, *findings.members[term])}".strip(), _evidence(q)]
+            )
+    for name, q in list(findings.of("groups").items())[:_MOST_ROWS]:
+        rows.append([str(name), "Its effect differs between groups.", _evidence(q)])
+    for term in _clusters(findings)[:_MOST_ROWS]:
+        names = ", ".join(map(str, findings.members[term]))
+        rows.append([names, "At least one of these matters.", _evidence(findings.of("cluster")[term])])
+    return rows
+
+
+def what_was_found(view: View, findings: Findings, words: Words, terms: pd.DataFrame) -> list[Html]:
+    """`terms` is the overall importance, which orders the variables."""
+    ranked = terms.loc[terms["kind"] == "main", "term"].tolist()
+    if findings.found is None:
+        text = f"Some of those drawn below may be chance. {findings.reason}"
+        drivers = (
+            [paragraph(f"On their own, {listing(ranked[:3])} move the {words.subject} most.")]
+            if ranked[1:]
+            else []
+        )
+        return [notice("This report cannot say which effects are established.", text, warning=True), *drivers]
+    absence = "What is not established may still be real: there may be too few records to tell."
+    if not findings.found:
+        text = (
+            f"At a {_FDR:.0%} false discovery rate, no variable, pair or difference between groups in how a "
+        )
+        text += f"variable acts stands out from chance in the training records. {absence}"
+        return [notice("Nothing was established.", text, warning=True)]
+    mains = [name for name in dict.fromkeys([*ranked, *findings.of("main")]) if name in findings.of("main")]
+    caption = (
+        "The variables with the largest effects come first, each with the others held the same. Strong "
+        "evidence would also pass at a false discovery rate of 1%, and very strong at 0.1%. A cut-off's "
+        "place is an estimate."
+    )
+    rows = _rows(view, findings, mains, words.subject)
+    shown = {row[0] for row in rows}
+    rest = [name for name in mains[_MOST_ROWS:] if str(name) not in shown]
+    return [
+        bullets(_summary(view, findings, mains, words.subject)),
+        paragraph(
+            f"These findings come from the training records, at a {_FDR:.0%} false discovery rate: of each "
+            "kind, at most one in ten is expected to be chance. They are associations, not causes. "
+            f"{absence}"
+        ),
+        table(caption, ["Finding", "What it does", "Evidence"], rows, words=True),
+        *([paragraph(f"Also established, with smaller effects: {listing(rest)}.")] if rest else []),
+    ]
