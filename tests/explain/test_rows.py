@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from gp_harness import HarnessClassifier, UnseenValueWarning, explain
 from gp_harness.datasets import simulate
+from gp_harness.estimator import fitted_state
 from tests.explain.clinic import COLUMNS, INCOME, SCRIPT, SITES, Anova, cohort, fitted
 from tests.kernels.reference import LargestTensor
 
@@ -103,7 +104,7 @@ def test_breakdown_ranks_one_rows_terms_beside_its_values(shapley):
 def test_100_000_rows_need_no_tensor_larger_than_the_table():
     data = simulate(1, 100_000, n_columns=20)
     model = HarnessClassifier("group", random_state=0, verbose=False).fit(data.X[:1500], data.y[:1500])
-    logit, coefficients = model.decision_function(data.X), len(model._state.tables.terms)
+    logit, coefficients = model.decision_function(data.X), len(fitted_state(model).tables.terms)
     assert coefficients > 2 * data.X.shape[1]
     with LargestTensor() as largest:
         values = explain.shapley_values(model, data.X)

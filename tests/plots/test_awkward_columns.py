@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from gp_harness import HarnessClassifier, explain, plots
-from gp_harness.report.cohort import score_cohort
+from gp_harness import HarnessClassifier, explain, plots, write_report
+from tests.report.test_report import Page
 
 
 @cache
@@ -62,10 +62,12 @@ def test_a_surface_has_its_cells_where_the_rows_are():
     assert plots.pair_effect(table, ax=new_axes()).get_xticklabels()[-1].get_text() == "999"
 
 
-def test_the_report_keeps_the_order_of_groups():
+@pytest.mark.slow
+def test_the_report_keeps_the_order_of_groups(tmp_path):
     model, X, y = fitted()
-    cohort = score_cohort(model._state, explain.view.read(model, X), X, y, None, None, None, 0, 0)
-    assert cohort.scores["group"].unique().tolist() == ["overall", "<5", "5-17", "18-64"]
+    with pytest.warns(UserWarning, match="training rows"):
+        texts = Page(write_report(model, X, y, tmp_path / "report.html", n_bootstrap=0)).texts
+    assert [text for text in texts if text in set(X["band"])][:3] == ["<5", "5-17", "18-64"]
 
 
 @pytest.mark.parametrize("container", [pl.from_pandas, lambda X: X.to_dict("records")])
