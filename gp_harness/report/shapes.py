@@ -7,6 +7,7 @@ import pandas as pd
 
 from .. import explain
 from ..bases.statistics import Role
+from ..evaluation.tables import Z_95
 from ..explain.effects import places_of
 from ..explain.view import View, value_text
 from ..plots.text import value_label
@@ -32,11 +33,13 @@ def _cuts(view: View, feature: int, functions: list[int]) -> list[tuple[int, boo
 
 
 def cut_offs(view: View, name: Hashable, subject: str) -> str:
-    """A sentence on each step and spike of a variable's main effect, or ""."""
+    """A sentence on each step and spike of a variable's main effect whose direction is clear, or ""."""
     feature = view.find(name, "column")
-    places = places_of(view, feature)
+    places, draws = places_of(view, feature), view.draws()
     average = view.groups.average(view.split.tables.coefficients[:, places])[0]
-    jumps = {place - 1: jump for place, jump in zip(places.tolist(), average.tolist(), strict=True) if jump}
+    sd = 0 if draws is None else view.groups.average(draws[..., places])[:, 0].square().mean(0).sqrt()
+    clear = average.abs() > Z_95 * sd
+    jumps = dict(zip((places[clear] - 1).tolist(), average[clear].tolist(), strict=True))
     past, on = ("after", "on") if view.features[feature].kind == "date" else ("above", "at exactly")
     clauses = [
         f"steps {'up' if jumps[f] > 0 else 'down'} {past} {value}"

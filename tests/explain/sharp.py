@@ -12,8 +12,8 @@ COST = "<b>cost $k^$"
 
 
 def _triple(rng, n):
-    X = pd.DataFrame(rng.integers(3, size=(n, 4)), columns=list("abcd"))
-    a, b, c, d = X.to_numpy().T - 1
+    X = pd.DataFrame(rng.integers(4, size=(n, 4)), columns=list("abcd"))
+    a, b, c, d = (X.to_numpy().T - 1.5) / 1.5
     return X, a + d * b + 2 * a * b * c
 
 

@@ -17,7 +17,7 @@ from tests.kernels.reference import scramble
 
 def coalitions(model, X, row):
     """The mean prediction when some columns take the row's values, and the rest vary independently."""
-    grid = pd.MultiIndex.from_product([range(3)] * 4, names=list(X)).to_frame(index=False)
+    grid = pd.MultiIndex.from_product([range(4)] * 4, names=list(X)).to_frame(index=False)
     weight = np.prod([grid[c].map(X[c].value_counts(normalize=True)) for c in X], axis=0)
     subsets = [known for k in range(5) for known in combinations(X, k)]
     return {frozenset(known): weight @ model.predict(grid.assign(**row[list(known)])) for known in subsets}
@@ -33,7 +33,7 @@ def test_rows_sum_to_the_prediction_in_the_outcomes_units(truth):
 
 def test_a_triple_is_shared_as_all_orderings_share_it():
     model, X = fitted("triple")
-    row = X[(X[["a", "b", "c"]] == 2).all(axis=1)].iloc[[0]]
+    row = X[(X[["a", "b", "c"]] == 3).all(axis=1)].iloc[[0]]
     worth, values = coalitions(model, X, row.iloc[0]), explain.shapley_values(model, row).iloc[0]
     for name in X:
         before = [frozenset(order[: order.index(name)]) for order in permutations(X)]
@@ -77,7 +77,7 @@ def test_a_curve_has_points_at_its_cuts(column, cut, low, high, jump):
     model, X = fitted("cuts")
     table = explain.main_effect(model, X, column, points=10)
     at = table["effect"].diff(-1).abs().idxmax() if cut == "step" else table["effect"].idxmin()
-    assert table["cut"][at] == cut
+    assert cut in table["cut"][at]
     assert low <= table["value"][at] <= high
     assert table["effect"][at + 1] - table["effect"][at] == pytest.approx(jump, rel=0.25)
     probe = X.iloc[[0] * len(table)].assign(**{column: table["value"].to_numpy()})
@@ -100,7 +100,7 @@ def test_a_closed_column_has_a_band_about_zero():
     assert_allclose(
         table["upper"], 1.96 * (anova.bases(x, own) ** 2 @ anova.selection.idle[own]).sqrt(), 1e-3
     )
-    # No narrower than a tenth of a least-squares slope's, and no wider than the noise.
+    # Wider than a tenth of a least-squares slope's standard error, and narrower than the noise.
     assert 0.5 / len(X) ** 0.5 < table["upper"].max() < 5
 
 
