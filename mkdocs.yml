@@ -12,6 +12,7 @@ nav:
       - The model file: model-file.md
       - Scaling out with Dask: scaling.md
   - From GPyTorch: gpytorch.md
+  - Likelihoods: likelihoods.md
   - The method: method.md
   - Benchmarks: benchmarks.md
   - API reference:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..kernels import FunctionalAnovaKernel, HarnessKernel
 from ..kernels.structure import Structure, kernel_of
 from ..operators import HarnessOperator, Terms
+from .observations import row_shape
 from .posterior import NodeTable
 from .prediction import BlockFits, block_fits, prior_of
 
@@ -112,7 +113,8 @@ def coefficient_tables(model: Any, num_draws: int = 0, seed: int = 0) -> Coeffic
     prior = prior_of(model)
     output = prior(*model.train_inputs)
     found = kernel_of(output.lazy_covariance_matrix)
-    if found is None or model.train_targets.dim() > 1 or output.mean.unique().numel() > 1:
+    batched = len(row_shape(model.likelihood, model.train_targets)) > 1
+    if found is None or batched or output.mean.unique().numel() > 1:
         raise ValueError(
             "Coefficient tables need a constant mean and an unbatched HarnessKernel or "
             "FunctionalAnovaKernel, alone or in a ScaleKernel, whose forward is not overridden."

@@ -14,6 +14,7 @@ from .dense import fit_dense, require_dense_memory
 from .iterative import FixedRows, LocalRows, TableSolver, posterior_draws, white_noise
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
+from .profiled import rows_for_mode
 from .solvers import use_tables
 
 Prior = Callable[..., MultivariateNormal]
@@ -122,7 +123,7 @@ class TablePosterior:
         self.inputs, self.rows = inputs, rows.fixed()
         operator = low_order_operator(prior(*inputs).lazy_covariance_matrix)
         terms, tree = operator.terms, operator.tree
-        solver = TableSolver(LocalRows(operator.design(), self.rows), tree, operator.variances())
+        solver = TableSolver(rows_for_mode(operator.design(), self.rows), tree, operator.variances())
         del operator
         self._table = NodeTable(terms, tree, solver.fit(max_steps))
         self._draws: NodeTable | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import gpytorch
@@ -66,7 +67,15 @@ class BlockFits:
             fit([x[..., block, :] for x in inputs], rows[..., block]) for block in blocks
         ]
         self.batched = bool(rows.mean.dim() > 1 or prior(*inputs).batch_shape)
+        if rows.likelihood.profiles:
+            self._store_profile(prior, inputs, rows)
         self._state, self._options = {name: t.clone() for name, t in _state(model).items()}, _options(model)
+
+    def _store_profile(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations) -> None:
+        """Give the model's own likelihood the parameters that go with the predictions, on all the rows."""
+        chunks = zip(*(x.split(CHUNK_ROWS, dim=-2) for x in inputs), strict=True)
+        means = [self.average(methodcaller("mean", prior, chunk)) for chunk in chunks]
+        rows.likelihood.update(rows.statistics(torch.cat(means, dim=-1) - prior(*inputs).mean), 0)
 
     def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
         return _nothing, ()

@@ -1,7 +1,7 @@
 """Newton's method for a family that profiles parameters out, as the Cox model does its baseline.
 
 Those parameters follow the latent values, so the curvature is not the diagonal W but `H = W - C`, with C
-the family's `coupling`. Steps with W alone reach the same mode, but can take thousands of rounds.
+the family's `coupling`. Steps with W alone reach the same mode, but slowly if a term is nearly constant.
 """
 
 from torch import Tensor
@@ -12,14 +12,12 @@ from .observations import Observations
 
 
 class ProfiledRows(LocalRows):
-    """Rows whose family is profiled at each move, and whose `product` is with H. They give no draws."""
+    """Rows whose family profiles, with a `product` by H. They give no draws."""
 
     def move_to(self, table: Tensor) -> float:
-        departure = self.design.evaluate(table)
-        rows = self.observations = self.observations.profiled(departure)
-        self.alpha, self.curvature = rows.derivatives(departure)
-        self._times = rows.hessian(departure)
-        return float(rows.loss(departure))
+        loss = super().move_to(table)
+        self._times = self.observations.hessian(self.departure)
+        return loss
 
     def product(self, table: Tensor) -> Tensor:
         return self.design.moments(self._times(self.design.evaluate(table)))

@@ -133,11 +133,6 @@ class LaplaceCoxLikelihood(LogConcaveLikelihood):
         events = times.new_zeros(size).index_add(0, place, weight * target[:, 1])
         return torch.stack([times.new_ones(size), pad(times, (1, 0)), events, tail_sums(hazard, place, size)])
 
-    def _adopt(self, sums: Tensor, level: Tensor) -> None:
-        times = self.times if self.times_fixed else sums[1, 1:].detach().clone()
-        self.times, self.level = times, level
-        self.events, self.at_risk = sums[2].clone(), sums[3].clamp_min(_TINY)
-
     @torch.no_grad()
     def statistics(self, latent: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         """The events and the risk set at each step. They add up only after `fix_times`."""
@@ -147,11 +142,15 @@ class LaplaceCoxLikelihood(LogConcaveLikelihood):
         """Breslow's estimate of the baseline."""
         if statistics[0, 0] != 1 and not self.times_fixed:
             raise ValueError("These statistics are a sum over partitions. Call fix_times before taking them.")
-        self._adopt(statistics, statistics.new_zeros(()))
+        if not self.times_fixed:
+            self.times = statistics[1, 1:].detach().clone()
+        self.events, self.at_risk = statistics[2].clone(), statistics[3].clamp_min(_TINY)
+        self.level = statistics.new_zeros(())
 
     def profiled(self, latent: Tensor, target: Tensor, weight: Tensor) -> Self:
         twin, level = deepcopy(self), latent.detach().double().max()
-        twin._adopt(self._sums(latent.double() - level, target, weight), level)
+        twin.update(self._sums(latent.double() - level, target, weight), 0)
+        twin.level = level
         return twin
 
     def coupling(self, latent: Tensor, target: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:

@@ -8,6 +8,7 @@ from gp_harness import LaplaceGP, LogConcaveLikelihood
 from gp_harness.inference.observations import Observations
 from gp_harness.likelihoods import (
     LaplaceBernoulliLikelihood,
+    LaplaceCoxLikelihood,
     LaplaceGaussianLikelihood,
     LaplaceNegativeBinomialLikelihood,
     LaplacePoissonLikelihood,
@@ -35,6 +36,7 @@ FAMILIES = {
     "gaussian": LaplaceGaussianLikelihood,
     "poisson": LaplacePoissonLikelihood,
     "negative_binomial": LaplaceNegativeBinomialLikelihood,
+    "cox": LaplaceCoxLikelihood,
     "gamma": Gamma,
 }
 
@@ -49,6 +51,9 @@ class Model(LaplaceGP):
 
 
 def outcomes(family, latent):
+    if family == "cox":  # censored, with ties
+        time, end = torch.empty_like(latent).exponential_() / latent.exp(), 3 * torch.rand_like(latent)
+        return torch.stack([(20 * time.minimum(end)).ceil() / 20, time < end], dim=-1)
     return FAMILIES[family]().to(latent)(latent).sample()
 
 

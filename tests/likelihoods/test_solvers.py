@@ -11,6 +11,7 @@ from gp_harness import (
     LeaveMOutCV,
     coefficient_tables,
 )
+from tests.interop.test_devices import assert_no_default_device
 from tests.kernels.reference import assert_close
 from tests.likelihoods.families import FAMILIES, Model, harness_model, rows_of
 
@@ -31,7 +32,7 @@ def test_predictions_come_from_the_mode_and_leave_out_the_offset(family, solver)
     model, x, _ = harness_model(family, solver=solver)
     mean = model.eval()(x).mean
     departure = (mean - model.mean_module(x)).detach().requires_grad_()
-    (slope,) = torch.autograd.grad(-rows_of(model).loss(departure), departure)
+    (slope,) = torch.autograd.grad(-rows_of(model).profiled(departure).loss(departure), departure)
     assert_close(model.covar_module(x).to_dense() @ slope, departure, 1e-4)
     assert_close(coefficient_tables(model).latent_mean(x), mean, 1e-5)
 
@@ -87,3 +88,19 @@ def test_single_precision_agrees_even_in_inference_mode(family, solver):
         single = model.eval()(x).mean
     assert single.dtype == torch.float32
     assert_close(single.double(), model.double()(x.double()).mean, 2e-2)
+
+
+def test_no_tensor_is_made_on_the_default_device(family):
+    model, x, y = harness_model(family, n=30, solver="dense")
+
+    def job():
+        value = LaplaceMarginalLogLikelihood(model.likelihood, model.train())(model(x), y)
+        latent, rows = model.eval()(x), rows_of(model)
+        return (
+            value,
+            model.likelihood.log_marginal(y, latent),
+            rows.mean_shift(),
+            rows.statistics(latent.mean),
+        )
+
+    assert_no_default_device(job)
