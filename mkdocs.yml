@@ -6,6 +6,7 @@ nav:
   - Home: index.md
   - The estimator:
       - Fit and predict: estimator.md
+      - Amounts, counts and times: outcomes.md
       - How tables are read: inputs.md
       - Explanations: explanations.md
       - Evaluation: evaluation.md

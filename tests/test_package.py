@@ -18,6 +18,7 @@ PUBLIC_NAMES = {
         KernelBasis LaplaceBernoulliLikelihood LaplaceGP LaplaceMarginalLogLikelihood LeaveMOutCV
         LaplaceCoxLikelihood LaplaceNegativeBinomialLikelihood LaplacePoissonLikelihood LogConcaveLikelihood
         SparsitySchedule UnseenValueWarning coefficient_tables load write_report
+        HarnessRegressor HarnessSurvival fit_by_evidence
     """,
     "gp_harness.datasets": "Cohort SimulatedCohort load_diabetes130 load_support2 simulate",
     "gp_harness.evaluation": """
@@ -25,8 +26,8 @@ PUBLIC_NAMES = {
         regression_calibration survival_calibration
     """,
     "gp_harness.explain": """
-        breakdown contributions discoveries heterogeneity importance importance_matrix kernel_matrix main_effect
-        pair_effect prior_draws shapley_values
+        breakdown contributions discoveries heterogeneity importance importance_matrix kernel_matrix
+        main_effect pair_effect prior_draws shapley_values
     """,
     "gp_harness.plots": """
         calibration capacity contributions decision_curve evaluation event_rates heterogeneity importance

@@ -71,10 +71,10 @@ def outputs(model, X):
 
 
 def dense_posterior(model, X):
-    """The Laplace posterior of `model_`'s kernel, by the textbook's formulas."""
+    """The Laplace posterior of `model_`'s kernel, by the textbook's formulas, with training's doubt added."""
     gp = copy.deepcopy(model.model_).double()
     (x,), test = gp.train_inputs, model.encode(X).double()
-    y, weight, offset = gp.train_targets, gp.sample_weight, gp.mean_module.constant
+    y, weight, offset = gp.train_targets, gp.sample_weight / gp.design_effect, gp.mean_module.constant
     with torch.no_grad():
         K, cross = gp.covar_module(x).to_dense(), gp.covar_module(test, x).to_dense()
         f = torch.zeros_like(y)
@@ -82,10 +82,13 @@ def dense_posterior(model, X):
             p = torch.sigmoid(offset + f)
             W, gradient = weight * p * (1 - p), weight * (y - p)
             f = K @ torch.linalg.solve(torch.eye(len(y)) + W[:, None] * K, W * f + gradient)
+        mean, selection = offset + cross @ gradient, gp.covar_module.anova_kernel.selection
+        if selection.is_made:
+            selection.profile[0] *= selection.widening
+            K, cross = gp.covar_module(x).to_dense(), gp.covar_module(test, x).to_dense()
         explained = (cross * torch.linalg.solve(K + torch.diag(1 / W), cross.T).T).sum(1)
-        return (offset + cross @ gradient).numpy(), (
-            gp.covar_module(test, diag=True) - explained
-        ).sqrt().numpy()
+        variance = gp.covar_module(test, diag=True) - explained + selection.omitted.sum()
+        return mean.numpy(), variance.sqrt().numpy()
 
 
 def global_state():

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from gp_harness import UnseenValueWarning, _memory, load
-from gp_harness.training import fit as training
 from tests.estimator.cohorts import GROUPS, classifier, cohort, outputs, quick, slow_except, tiny
 
 EDGES = {
@@ -80,11 +79,12 @@ def test_a_category_beyond_the_limit_pools_its_rare_levels():
 
 @pytest.mark.parametrize(
     ("options", "mend"),
-    [({"order": 3, "prediction": "full"}, '"divide"'), ({"group_columns": "bed"}, "group_columns")],
+    [({"order": 4, "prediction": "full"}, '"divide"'), ({"group_columns": "bed"}, "group_columns")],
 )
 def test_a_job_too_large_is_refused_before_training(options, mend, monkeypatch):
     monkeypatch.setattr(_memory, "memory_budget", lambda device: 2**28)
-    monkeypatch.setattr(training, "tqdm", lambda **_: pytest.fail("Training began."))
+    for bar in ("evidence.tqdm", "leave_out.trange"):
+        monkeypatch.setattr(f"gp_harness.training.{bar}", lambda *_, **__: pytest.fail("Training began."))
     X = pd.DataFrame({"age": np.linspace(20, 90, 4000), "bed": np.arange(4000)})
     with pytest.raises(MemoryError, match=f"needs about .* GB.*{mend}"):
         quick(**{"order": 2} | options).fit(X, np.arange(4000) % 2)

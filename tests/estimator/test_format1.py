@@ -80,6 +80,8 @@ def basis_function(arrays, f, x):
         )
         mixed = (raw - centre) @ arrays["basis.mixing"][j][:, rank]
         return np.where(known, np.interp(value, knots, mixed) if stepped else mixed, 0)
+    if role >= 4:  # a step, or a spike
+        return np.where(known, scale * ((value > level if role == 4 else value == level) - share), 0)
     if role == 3:  # is missing
         return np.where(known | np.isnan(value), np.isnan(value) - share, 0)
     indicator = (

@@ -34,10 +34,10 @@ def test_order_three_finds_a_triple_that_order_two_cannot():
 
 
 @pytest.mark.slow
-def test_order_three_is_the_exact_laplace_posterior_on_any_default_device(new, tmp_path):
+def test_order_four_is_the_exact_laplace_posterior_on_any_default_device(new, tmp_path):
     X, y, _ = cohort(100)
     with torch.device("meta"), gpytorch.settings.prior_mode():
-        model = classifier(order=3).fit(X, y)
+        model = classifier(order=4).fit(X, y)
         model.save(tmp_path / "model")
         result = load(tmp_path / "model").decision_function(new, return_std=True)
     assert model.prediction_ == "full"

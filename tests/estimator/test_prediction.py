@@ -111,7 +111,7 @@ def test_a_dask_table_is_not_gathered_unasked(model, new):
 def test_the_standard_deviation_is_the_laplace_posteriors(model, new):
     mean, std = model.decision_function(new, return_std=True)
     exact_mean, exact_std = dense_posterior(model, new)
-    assert_allclose(mean, exact_mean, atol=1e-3)
+    assert_allclose((mean - exact_mean) / exact_std, 0, atol=0.015)  # the solver stops within 1e-4 nats
     assert np.sqrt(np.mean((std / exact_std - 1) ** 2)) < 0.13  # 64 draws are good to 9%
 
 

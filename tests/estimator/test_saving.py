@@ -98,7 +98,7 @@ def test_an_option_of_a_later_release_is_ignored(model, new, path):
     assert_array_equal(load(path).predict_proba(new), model.predict_proba(new))
 
 
-@pytest.mark.parametrize("order", slow_except([1, 2], 2))
+@pytest.mark.parametrize("order", slow_except([1, 2, 3], 2))
 def test_it_holds_no_rows_and_does_not_grow_with_them(order, tmp_path):
     sizes = []
     for n in (503, 5003):

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from gp_harness import HarnessClassifier
+from gp_harness import HarnessClassifier, HarnessRegressor, HarnessSurvival
 from tests.estimator.cohorts import GROUPS, classifier, cohort, quick, tiny
 
 EXCEPTIONS = {
@@ -27,8 +27,35 @@ EXCEPTIONS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One column alone")
-@parametrize_with_checks([HarnessClassifier(verbose=False)], expected_failed_checks=lambda _: EXCEPTIONS)
+@parametrize_with_checks(
+    [HarnessClassifier(verbose=False), HarnessRegressor(verbose=False)],
+    expected_failed_checks=lambda _: EXCEPTIONS,
+)
 def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+class SurvivalOfNumbers(HarnessSurvival):
+    """Makes times and events of the checks' y."""
+
+    @staticmethod
+    def _records(y):
+        if y is None:
+            return None
+        time = np.asarray(y, dtype=float).ravel()
+        return {"time": np.abs(time), "event": np.ones(len(time))}
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, self._records(y), sample_weight)
+
+    def score(self, X, y):
+        return super().score(X, self._records(y))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:One column alone")
+@parametrize_with_checks([SurvivalOfNumbers(verbose=False)], expected_failed_checks=lambda _: EXCEPTIONS)
+def test_check_survival(estimator, check):
     check(estimator)
 
 

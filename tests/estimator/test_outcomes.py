@@ -1,0 +1,226 @@
+"""The regressor and the survival model."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.numpy
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.metrics import r2_score
+from statsmodels.duration.hazard_regression import PHReg
+
+from gp_harness import HarnessRegressor, HarnessSurvival, load
+from gp_harness.estimator import fitted_state
+from gp_harness.evaluation import evaluate_survival
+from gp_harness.training import fit as training
+from tests.estimator.cohorts import slow_except
+
+OPTIONS = {"group_columns": "site", "random_state": 0, "verbose": False}
+KINDS = ["gaussian", "poisson", "negative_binomial", "survival"]
+
+
+def draw(kind, n=600, seed=0):
+    """A table, its y, the other arguments of `fit`, and the true latent values."""
+    rng = np.random.default_rng(seed)
+    (a, b, noise), site = rng.uniform(-1.5, 1.5, size=(3, n)), rng.integers(3, size=n)
+    X = pd.DataFrame({"a": a, "b": b, "noise": noise, "site": np.array(list("uvw"))[site]})
+    f, years = a * (1 + site) / 3 + np.sin(2 * b) / 2, rng.uniform(0.5, 4, n)
+    if kind == "gaussian":
+        return X, pd.Series(f + rng.exponential(size=n) - 1, name="cost"), {}, f
+    if kind == "survival":
+        time, end = rng.exponential(np.exp(-f)), rng.uniform(0.5, 3, n)
+        return X, pd.DataFrame({"time": np.minimum(time, end), "event": time < end}), {}, f
+    frailty = 1 if kind == "poisson" else rng.gamma(2, 0.5, n)
+    return X, rng.poisson(years * np.exp(f) * frailty), {"exposure": years}, f
+
+
+def estimator(kind, **options):
+    options = OPTIONS | options
+    return HarnessSurvival(**options) if kind == "survival" else HarnessRegressor(family=kind, **options)
+
+
+def fit(kind, n=600, **options):
+    X, y, more, _ = draw(kind, n)
+    return estimator(kind, **options).fit(X, y, **more)
+
+
+def predictions(model, X):
+    last = (
+        model.predict_risk(X, [0.2, 1]) if isinstance(model, HarnessSurvival) else model.predict_interval(X)
+    )
+    return np.column_stack([*model.predict(X, return_std=True), last])
+
+
+@pytest.fixture(scope="module")
+def models():
+    return {kind: fit(kind) for kind in KINDS}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_finds_the_truth_and_its_terms_add_up(kind, models):
+    model, (X, _, _, f) = models[kind], draw(kind, seed=1)
+    latent, outcome = model.contributions(X).sum(axis=1).to_numpy(), fitted_state(model).outcome
+    assert np.std(latent - f) < 0.35 * f.std()
+    expected = latent if kind == "survival" else outcome.inverse_link(torch.tensor(latent))
+    assert_allclose(model.predict(X), expected, atol=1e-10)
+    assert outcome.unit == {"gaussian": "cost", "survival": "log relative hazard"}.get(kind, "log rate")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_and_pickles_give_it_back(kind, models, tmp_path):
+    model, X = models[kind], draw(kind, 50, seed=1)[0]
+    model.save(tmp_path / "model")
+    for copy in (load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert type(copy) is type(model) and copy.get_params() == model.get_params()
+        assert_array_equal(predictions(copy, X), predictions(model, X))
+        assert_array_equal(copy.feature_importances_, model.feature_importances_)
+    assert not any(name.startswith("rows") for name in safetensors.numpy.load_file(tmp_path / "model"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{"prediction": "divide"}, {"order": 4}], ids=str)
+def test_the_papers_algorithm(kind, options, monkeypatch, tmp_path):
+    monkeypatch.setattr("gp_harness.training.leave_out.NUM_STEPS", 20)
+    monkeypatch.setattr(training, "block_size", lambda order: 150)
+    model, (X, _, _, f) = fit(kind, 300, **options), draw(kind, 100, seed=1)
+    assert np.corrcoef(model.contributions(X).sum(axis=1), f)[0, 1] > 0.8
+    model.save(tmp_path / "model")
+    assert_array_equal(predictions(load(tmp_path / "model"), X), predictions(model, X))
+
+
+@pytest.mark.parametrize("kind", slow_except(KINDS, "poisson", "survival"))
+def test_a_row_of_no_weight_leaves_no_trace(kind):
+    X, y, more, _ = draw(kind, 200)
+    weighted = estimator(kind).fit(X, y, sample_weight=3.0 * (X.index < 150), **more)
+    dropped = estimator(kind).fit(X[:150], y[:150], **{name: values[:150] for name, values in more.items()})
+    assert_array_equal(predictions(weighted, X), predictions(dropped, X))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_callers_modes_change_nothing(kind, models, tmp_path):
+    X = draw(kind, 20)[0]
+    with torch.device("meta"), torch.inference_mode():
+        fit(kind).save(tmp_path / "model")
+        model = load(tmp_path / "model")
+        result, importances = predictions(model, X), model.feature_importances_
+    assert_array_equal(result, predictions(models[kind], X))
+    assert_array_equal(importances, models[kind].feature_importances_)
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(1e9, 1e-2), (0, 1e-30), (-5e30, 1e30)])
+def test_an_amounts_scale_and_location_do_not_matter(centre, scale, models):
+    X, y, _, _ = draw("gaussian")
+    model, plain = estimator("gaussian").fit(X, centre + scale * y), models["gaussian"]
+    assert_allclose(
+        (predictions(model, X) - centre * np.array([1, 0, 1, 1])) / scale, predictions(plain, X), atol=0.01
+    )
+    assert_allclose((model.contributions(X).sum(axis=1) - centre) / scale, plain.predict(X), atol=0.01)
+    assert model.dispersion_ / scale**2 == pytest.approx(plain.dispersion_, rel=0.01)
+    assert model.score(X, centre + scale * y) == pytest.approx(r2_score(y, plain.predict(X)), abs=0.001)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_intervals_follow_skewed_errors_on_both_sides(level):
+    X, y, _, _ = draw("gaussian", 20_000, seed=1)
+    low, high = fit("gaussian", 3000).predict_interval(X, level).T
+    assert_allclose([np.mean(y < low), np.mean(y > high)], (1 - level) / 2, atol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dispersion"), [("gaussian", 1), ("poisson", 1), ("negative_binomial", 0.5)]
+)
+def test_the_dispersion_is_learned(kind, dispersion, models):
+    assert models[kind].dispersion_ == pytest.approx(dispersion, rel=0.25)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "negative_binomial"])
+def test_a_counts_mean_and_interval_follow_its_exposure(kind, models):
+    model, (X, y, more, f) = models[kind], draw(kind, 2000, seed=1)
+    years = more["exposure"]
+    assert_allclose(model.predict(X, years), years * model.predict(X))
+    mean = years * np.exp(f)
+    truth = stats.poisson(mean[:, None]) if kind == "poisson" else stats.nbinom(2, 2 / (2 + mean[:, None]))
+    assert_allclose(model.predict_interval(X, 0.8, years).mean(0), truth.ppf([0.1, 0.9]).mean(0), rtol=0.12)
+    assert model.score(X, y, exposure=years) == pytest.approx(r2_score(y, model.predict(X, years)))
+    with pytest.raises(ValueError, match="fitted with an exposure"):
+        model.score(X, y)
+
+
+def test_poisson_intervals_allow_for_overdispersion():
+    (X, y, more, _), (new, new_y, new_more, _) = (draw("negative_binomial", 1000, seed) for seed in (0, 1))
+    low, high = estimator("poisson").fit(X, y, **more).predict_interval(new, **new_more).T
+    assert np.mean((low <= new_y) & (new_y <= high)) > 0.9
+
+
+def test_the_baseline_is_breslows(models):
+    model, (X, y, _, _) = models["survival"], draw("survival")
+    cox = PHReg(y["time"], model.predict(X)[:, None], status=y["event"], ties="breslow")
+    times, before, _ = cox.baseline_cumulative_hazard(np.ones(1))[0]  # its steps come after their times
+    assert_array_equal(model.baseline_.index, times)
+    assert_allclose(model.baseline_["cumulative_hazard"][:-1], before[1:], rtol=1e-6)
+    risk = 1 - np.exp(-np.outer(np.exp(model.predict(X)), before[[0, 100, 101]]))
+    assert_allclose(model.predict_risk(X, [0, np.nextafter(times[100], 0), times[100]]), risk, rtol=1e-6)
+
+
+def test_many_events_give_a_bounded_baseline_and_true_risks():
+    model, (X, _, _, f) = fit("survival", 4000), draw("survival", seed=1)
+    assert len(model.baseline_) <= 512
+    times = [0.02, 0.5, 2]
+    assert_allclose(
+        model.predict_risk(X, times).mean(0), 1 - np.exp(-np.outer(np.exp(f), times)).mean(0), rtol=0.15
+    )
+
+
+def test_horizons(models):
+    model, X = models["survival"], draw("survival", 5)[0]
+    assert_array_equal(model.predict_risk(X, pd.Timedelta(hours=12)), model.predict_risk(X, [0.5]))
+    assert model.predict_risk(X[:0], range(3)).shape == (0, 3)
+    with pytest.warns(UserWarning, match="follow-up ended at"):
+        assert_array_equal(model.predict_risk(X, 365), model.predict_risk(X, model.follow_up_))
+    for bad in (-1, [np.nan], [[1, 2]], None, "soon"):
+        with pytest.raises(ValueError, match="times"):
+            model.predict_risk(X, bad)
+
+
+def test_a_structured_array_and_the_concordance(models):
+    X, y, _, _ = draw("survival")
+    records = y[["event", "time"]].to_records(index=False)
+    model = estimator("survival").fit(X, records)
+    assert_array_equal(model.predict(X), models["survival"].predict(X))
+    assert model.score(X, records) == pytest.approx(
+        evaluate_survival(y, model.predict(X), n_bootstrap=0)["value"][0]
+    )
+    twice = np.r_[0:600, 0:100]
+    assert model.score(X, y, 1 + (X.index < 100)) == pytest.approx(model.score(X.iloc[twice], y.iloc[twice]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "part"), [("gaussian", None), ("poisson", None), ("survival", "time"), ("survival", "event")]
+)
+def test_a_leak_is_named(kind, part):
+    X, y, more, _ = draw(kind, 200)
+    with pytest.warns(UserWarning, match="nearly determines y: 'later'"):
+        estimator(kind, order=1).fit(X.assign(later=y[part] if part else y), y, **more)
+
+
+def test_bad_arguments(models):
+    X, y, _, _ = draw("gaussian", 30)
+    with pytest.raises(ValueError, match="family must be one of"):
+        estimator("gamma").fit(X, y)
+    with pytest.raises(ValueError, match="exposure is for counts"):
+        estimator("gaussian").fit(X, y, exposure=2)
+    with pytest.raises(ValueError, match="exposure is for counts"):
+        models["gaussian"].predict(X, 2)
+    with pytest.raises(ValueError, match="cannot be negative"):
+        estimator("poisson").fit(X, y)
+    with pytest.raises(ValueError, match="y is constant"):
+        estimator("gaussian").fit(X, y.clip(upper=0), sample_weight=y > 0)
+    with pytest.raises(ValueError, match="level must be a probability"):
+        models["gaussian"].predict_interval(X, 90)
+    with pytest.raises(ValueError, match="HarnessSurvival is expecting 4 features"):
+        models["survival"].predict(np.zeros((2, 3)))
