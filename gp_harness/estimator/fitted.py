@@ -82,11 +82,6 @@ class Fitted:
     _in_unit: tuple[CoefficientTables, CoefficientTables] | None = field(default=None, init=False, repr=False)
 
     @property
-    def classes(self) -> np.ndarray:
-        """A classifier's two labels."""
-        return self.outcome.classes  # type: ignore[attr-defined]
-
-    @property
     def tables(self) -> CoefficientTables:
         """`standard` in the outcome's unit."""
         if self._in_unit is None or self._in_unit[0] is not self.standard:

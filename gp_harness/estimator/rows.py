@@ -48,7 +48,7 @@ class Encoded:
     def tensors(self, device: torch.device | str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """`x`, `y`, `weight` and `offset`. They share the arrays' memory where they can."""
         x, y, weight = (
-            torch.from_numpy(np.require(values, requirements="CW")).to(device)
+            torch.from_numpy(np.require(values, requirements=["C", "W"])).to(device)
             for values in (self.x, self.y, self.weight)
         )
         return x, y, weight, None if self.offset is None else x.new_tensor(self.offset)
