@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .axis import Stretch, cell_edges, choose_stretch
 from .common import GREY
-from .text import axis_label, quantity, short, value_label
+from .text import axis_label, quantity, share_label, short, value_label
 
 __all__ = ["FAINT", "Series", "draw_curves"]
 
@@ -138,7 +138,9 @@ def draw_curves(ax: Axes, series: list[Series], label: str) -> None:
     ax.bar(left, _DENSITY_HEIGHT * density / (density.max() or 1), right - left, align="edge", **strip)
     missing = series[0][1][series[0][1]["value"].isna()]
     for absent in missing["share"]:
-        ax.text(missing_at, 0.02, f"{absent:.0%}", transform=strip["transform"], ha="center", size="small")
+        ax.text(
+            missing_at, 0.02, share_label(absent), transform=strip["transform"], ha="center", size="small"
+        )
     ax.set_ylim(low - 1.3 * _DENSITY_HEIGHT * (high - low), high)
     ax.set_xlim(*stretch.inverse(np.array([starts[0], beyond + 0.1 * span if len(missing) else ends[-1]])))
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)

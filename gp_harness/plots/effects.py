@@ -24,7 +24,7 @@ from .common import (
     unit_of,
 )
 from .curves import FAINT, Series, draw_curves
-from .text import axis_label, legend, quantity, ticks, value_label
+from .text import axis_label, legend, quantity, share_label, ticks, value_label
 
 __all__ = ["main_effect"]
 
@@ -71,7 +71,7 @@ def _bars(ax: Axes, series: list[Series], top: int, label: str) -> None:
             ink = style["color"]
         if banded and rows["lower"].notna().any() and not (named and ink == "black"):
             ax.hlines(y, rows["lower"], rows["upper"], color=ink, linewidth=1)
-    shares = [f"{share:.0%}" if share >= 0.01 or share == 0 else "<1%" for share in kept["share"]]
+    shares = map(share_label, kept["share"])
     labels = [f"{value_label(value)} ({share})" for value, share in zip(kept["value"], shares, strict=True)]
     ticks(ax.yaxis, range(len(kept)), labels, 32, fontsize="small")
     ax.axvline(0, color=GREY, linewidth=0.6)

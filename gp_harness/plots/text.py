@@ -15,7 +15,17 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.text import Text
 
-__all__ = ["amount", "axis_label", "legend", "plain", "quantity", "short", "ticks", "value_label"]
+__all__ = [
+    "amount",
+    "axis_label",
+    "legend",
+    "plain",
+    "quantity",
+    "share_label",
+    "short",
+    "ticks",
+    "value_label",
+]
 
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 _LEGEND_CHARACTERS_PER_INCH = 13
@@ -76,6 +86,10 @@ def amount(value: float, among: Any = None, sign: str = "") -> str:
     power = int(np.floor(np.log10(size)))
     decimals = 2 if -1 <= power <= 0 else max(0, (2 if power > 0 else 1) - power)
     return f"{value:{sign},.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def share_label(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 or share == 0 else "<1%"
 
 
 def value_label(value: Any) -> str:

@@ -114,28 +114,25 @@ def _clusters(findings: Findings) -> list[Hashable]:
     ]
 
 
-def _rows(view: View, findings: Findings, mains: list[Hashable], subject: str) -> list[list[str]]:
-    rows = [
-        [str(name), shape(view, name, subject), _evidence(findings.of("main")[name])]
-        for name in mains[:_MOST_ROWS]
+def _rows(view: View, findings: Findings, mains: list[Hashable], words: Words) -> list[list[str]]:
+    def first(kind: str) -> list[Hashable]:
+        return (_clusters(findings) if kind == "cluster" else list(findings.of(kind)))[:_MOST_ROWS]
+
+    def row(kind: str, term: Hashable, text: str, size: str = "") -> list[str]:
+        return [str(term), text.strip(), size, _evidence(findings.of(kind)[term])]
+
+    shown = mains[:_MOST_ROWS] + [name for name in mains[_MOST_ROWS:] if cut_offs(view, name, words.subject)]
+    together = (("pair", "The effect of each depends on the other."), ("triple", "They act together."))
+    return [
+        *(row("main", name, *shape(view, name, words)) for name in shown),
+        *(
+            row(kind, term, f"{text} {pair_cut_offs(view, *findings.members[term])}")
+            for kind, text in together
+            for term in first(kind)
+        ),
+        *(row("groups", name, "Its effect differs between groups.") for name in first("groups")),
+        *(row("cluster", term, "At least one of these matters.") for term in first("cluster")),
     ]
-    for name in mains[_MOST_ROWS:]:  # no cut-off goes unnamed
-        if cut_offs(view, name, subject):
-            rows.append([str(name), shape(view, name, subject), _evidence(findings.of("main")[name])])
-    for kind, text in (
-        ("pair", "The effect of each depends on the other."),
-        ("triple", "They act together."),
-    ):
-        for term, q in list(findings.of(kind).items())[:_MOST_ROWS]:
-            rows.append(
-                [str(term), f"{text} {pair_cut_offs(view, *findings.members[term])}".strip(), _evidence(q)]
-            )
-    for name, q in list(findings.of("groups").items())[:_MOST_ROWS]:
-        rows.append([str(name), "Its effect differs between groups.", _evidence(q)])
-    for term in _clusters(findings)[:_MOST_ROWS]:
-        names = ", ".join(map(str, findings.members[term]))
-        rows.append([names, "At least one of these matters.", _evidence(findings.of("cluster")[term])])
-    return rows
 
 
 def what_was_found(view: View, findings: Findings, words: Words, terms: pd.DataFrame) -> list[Html]:
@@ -158,13 +155,12 @@ def what_was_found(view: View, findings: Findings, words: Words, terms: pd.DataF
         return [notice("Nothing was established.", text, warning=True)]
     mains = [name for name in dict.fromkeys([*ranked, *findings.of("main")]) if name in findings.of("main")]
     caption = (
-        "The variables with the largest effects come first, each with the others held the same. Strong "
-        "evidence would also pass at a false discovery rate of 1%, and very strong at 0.1%. A cut-off's "
-        "place is an estimate."
+        "The largest effects come first. Each compares usual values, with the other variables held the "
+        "same. Strong evidence would also pass at a false discovery rate of 1%, and very strong at 0.1%. A "
+        "cut-off's place is an estimate."
     )
-    rows = _rows(view, findings, mains, words.subject)
-    shown = {row[0] for row in rows}
-    rest = [name for name in mains[_MOST_ROWS:] if str(name) not in shown]
+    rows = _rows(view, findings, mains, words)
+    rest = [name for name in mains[_MOST_ROWS:] if not cut_offs(view, name, words.subject)]
     return [
         bullets(_summary(view, findings, mains, words.subject)),
         paragraph(
@@ -172,6 +168,6 @@ def what_was_found(view: View, findings: Findings, words: Words, terms: pd.DataF
             "kind, at most one in ten is expected to be chance. They are associations, not causes. "
             f"{absence}"
         ),
-        table(caption, ["Finding", "What it does", "Evidence"], rows, words=True),
+        table(caption, ["Finding", "What it does", "How much", "Evidence"], rows, words=True),
         *([paragraph(f"Also established, with smaller effects: {listing(rest)}.")] if rest else []),
     ]

@@ -25,8 +25,8 @@ _SMALL_DEPARTURE = 0.01  # groups that depart by less than this share of the log
 
 
 def _by_group(view: View, name: Hashable, departures: pd.DataFrame) -> Html:
-    """A variable's effect in the outermost groups of the factor in which it departs most."""
-    rows = departures[(departures["term"] == name) & (departures["parent"] == OVERALL)]
+    """A variable's effect in the groups of the level at which it departs most."""
+    rows = departures[departures["term"] == name]
     level = (rows["n"] * rows["departure"] ** 2).groupby(rows["level"], sort=False).sum().idxmax()
     effect = explain.main_effect(view, None, name, by_group=True)
     return effect_figure(
@@ -66,14 +66,14 @@ def group_differences(view: View, findings: Findings, words: Words, least: int) 
             f"{caption}.",
         ),
     ]
-    outer = table[(table["parent"] == OVERALL) & (table["kind"] == "variable")]
-    sizes = (outer["n"] * outer["departure"] ** 2).groupby(outer["term"], sort=False).sum()
+    variables = table[table["kind"] == "variable"]
+    sizes = (variables["n"] * variables["departure"] ** 2).groupby(variables["term"], sort=False).sum()
     if not alike and (sizes > 0).any():
-        text = (
-            "These variables carry most of the difference. Part of it may lie in their pairs, not drawn here."
-        )
+        text = "The effects that differ most follow. Part of a difference may lie in pairs, not drawn here."
         parts.append(paragraph(text))
-        parts += [_by_group(view, name, outer) for name in sizes[sizes > 0].nlargest(_GROUP_EFFECTS).index]
+        parts += [
+            _by_group(view, name, variables) for name in sizes[sizes > 0].nlargest(_GROUP_EFFECTS).index
+        ]
     return [*parts, *_within_groups(view, findings, words, least)]
 
 

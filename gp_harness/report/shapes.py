@@ -1,6 +1,7 @@
 """How a variable acts, in words."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from ..explain.effects import places_of
 from ..explain.view import View, value_text
 from ..plots.text import value_label
 from .html import listing
+from .words import Words
 
 __all__ = ["cut_offs", "pair_cut_offs", "shape"]
 
@@ -63,12 +65,26 @@ def pair_cut_offs(view: View, *names: Hashable) -> str:
     return f"It jumps where {listing(clauses, quoted=False)}." if clauses else ""
 
 
-def _curve(known: pd.DataFrame, subject: str, later: bool) -> str:
-    """The course of a number's effect over the central 90% of the rows."""
-    known = known[~known["cut"].str.contains("spike")]
-    below = known["share"].cumsum() / (known["share"].sum() or 1)
-    central = known[(below >= 0.05) & (below.shift(fill_value=0) <= 0.95)]
-    effect = (central if len(central) > 2 else known)["effect"].to_numpy()
+def _usual(table: pd.DataFrame) -> pd.DataFrame:
+    """A main effect at its common levels, or over the central 90% of the rows that have a value."""
+    known = table.dropna(subset="value")
+    if table["kind"].iloc[0] not in ("numeric", "date"):
+        usual = known[known["share"] >= _COMMON]
+    else:
+        known = known[~known["cut"].str.contains("spike")]
+        below = known["share"].cumsum() / (known["share"].sum() or 1)
+        usual = known[(below >= 0.05) & (below.shift(fill_value=0) <= 0.95)]
+    return usual if usual["effect"].nunique() > 1 else known
+
+
+def _value(view: View, name: Hashable, value: Any) -> str:
+    if isinstance(value, float):  # a point of a grid, whose last digits mean nothing
+        digits = np.format_float_positional(value, 5 if abs(value) >= 1000 else 3, fractional=False, trim="-")
+        return f"{digits} {view.features[view.find(name, 'column')].unit}".rstrip()
+    return listing([value]) if isinstance(value, str) else value_label(value)
+
+
+def _course(effect: np.ndarray, subject: str, later: bool) -> str:
     if not (travel := np.abs(np.diff(effect)).sum()):
         return ""
     if abs(net := effect[-1] - effect[0]) >= (2 * _ONE_WAY - 1) * travel:
@@ -79,22 +95,25 @@ def _curve(known: pd.DataFrame, subject: str, later: bool) -> str:
     return f"The {subject} rises and falls."
 
 
-def shape(view: View, name: Hashable, subject: str) -> str:
-    """Sentences on a variable's overall main effect, with its cut-offs."""
-    table = explain.main_effect(view, None, name, bands=False)
-    known, missing, kind = table.dropna(subset="value"), table[table["value"].isna()], table["kind"].iloc[0]
+def shape(view: View, name: Hashable, words: Words) -> tuple[str, str]:
+    """Sentences on a variable's overall main effect, and the most that it changes among usual values."""
+    table, subject = explain.main_effect(view, None, name, bands=False), words.subject
     if not table["effect"].any():
-        return "Too weak for the model to use."
-    sentences = []
-    if kind in ("numeric", "date"):
-        sentences = [_curve(known, subject, kind == "date"), cut_offs(view, name, subject)]
-    elif len(known) > 1 and np.ptp(known["effect"]):
-        common = known[known["share"] >= _COMMON]
-        ranked = (common if len(common) > 1 else known).sort_values("effect")["value"]
-        low, high = (listing([value_label(ranked.iloc[i])]) for i in (0, -1))
-        many = f"Highest {subject} for {high}, lowest for {low}."
-        sentences = [many if len(known) > 2 else f"Higher {subject} for {high} than for {low}."]
+        return "Too weak for the model to use.", ""
+    usual, missing, kind = _usual(table), table[table["value"].isna()], table["kind"].iloc[0]
+    sentences, size = [], ""
+    if usual["effect"].nunique() > 1:
+        low, high = (
+            _value(view, name, usual["value"][i])
+            for i in (usual["effect"].idxmin(), usual["effect"].idxmax())
+        )
+        size = f"{words.gap(np.ptp(usual['effect'].to_numpy()))} for {high} against {low}"
+        if kind in ("numeric", "date"):
+            sentences.append(_course(usual["effect"].to_numpy(), subject, kind == "date"))
+        else:
+            sentences.append(f"The {subject} is {'highest' if len(usual) > 2 else 'higher'} for {high}.")
+    sentences.append(cut_offs(view, name, subject))
     variance = table["share"] * table["effect"] ** 2
     if len(missing) and variance[missing.index].sum() > variance.sum() / 4:
         sentences.append(f"{'Higher' if missing['effect'].iloc[0] > 0 else 'Lower'} {subject} when missing.")
-    return " ".join(filter(None, sentences))
+    return " ".join(filter(None, sentences)), size

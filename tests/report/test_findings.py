@@ -1,5 +1,6 @@
 """What the report says was found, and its forms for each kind of outcome."""
 
+import re
 from functools import cache
 from pathlib import Path
 
@@ -92,6 +93,10 @@ def test_counts_are_scored_over_their_exposure(report):
     assert f"miss by {mean_absolute_error(y, model.predict(X, **extra)):.2f}" in page.text
     assert f"{np.mean((low <= y) & (y <= high)):.1%}" in page.texts
     assert "Higher values, higher rate." in page.texts
+    ratio, high, low = map(
+        float, re.search(r"(\S+) times the rate for (\S+) against (\S+)", page.text).groups()
+    )
+    assert ratio == pytest.approx(np.divide(*model.predict(pd.DataFrame({"age": [high, low]}))), rel=0.03)
     assert "Effect on log rate" in page.drawn
 
 
