@@ -23,7 +23,16 @@ def _span(low: float, high: float) -> str:
     return " to ".join(amount(end, [low, high], "+") for end in (low, high))
 
 
+def _met(effect: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """Without a missing value that no record has. Its effect rests on few rows, and could swamp the scale."""
+    for column in columns:
+        missing = effect[column].isna()
+        effect = effect if effect.loc[missing, "share"].any() else effect[~missing]
+    return effect
+
+
 def effect_figure(view: View, effect: pd.DataFrame, note: str = "") -> Html:
+    effect = _met(effect, "value")
     name, overall = effect["term"].iloc[0], effect[effect["level"] == OVERALL]
     unit = view.features[view.find(name, "column")].unit
     levels = min(_LEVELS, len(overall)) if effect["kind"].iloc[0] in ("category", "binary") else 0
@@ -40,6 +49,7 @@ def effect_figure(view: View, effect: pd.DataFrame, note: str = "") -> Html:
 
 def _pair_figure(view: View, first: Hashable, second: Hashable) -> Html:
     effect = explain.pair_effect(view, None, first, second, bands=False, points=_LEVELS)
+    effect = _met(effect, "first_value", "second_value")
     name, low, high = f"{first} with {second}", effect["effect"].min(), effect["effect"].max()
     alt = f"Heat map of {name}, whose added effect runs from {_span(low, high)}."
     caption = ". ".join(filter(None, (name, pair_cut_offs(view, first, second))))

@@ -71,9 +71,13 @@ def _usual(table: pd.DataFrame) -> pd.DataFrame:
     if table["kind"].iloc[0] not in ("numeric", "date"):
         usual = known[known["share"] >= _COMMON]
     else:
-        known = known[~known["cut"].str.contains("spike")]
+        # The point just above a step would be printed as the cut-off itself, which is on the other side.
+        gap = known["value"].diff()
+        at_cut = known["cut"].shift(fill_value="").str.contains("step") & (gap < gap.median() / 100)
         below = known["share"].cumsum() / (known["share"].sum() or 1)
-        usual = known[(below >= 0.05) & (below.shift(fill_value=0) <= 0.95)]
+        central = (below >= 0.05) & (below.shift(fill_value=0) <= 0.95)
+        known = known[~at_cut & ~known["cut"].str.contains("spike")]
+        usual = known[central[known.index]]
     return usual if usual["effect"].nunique() > 1 else known
 
 

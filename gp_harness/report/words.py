@@ -49,7 +49,7 @@ def words_for(outcome: Outcome, name: str | None, unit: str) -> Words:
         purpose = f"This model estimates the risk of {name}, called the event below."
         return Words(purpose, "risk", scale, "predicted risk", "odds")
     if outcome.kind == "survival":
-        purpose = "This model estimates the risk over time of "
+        purpose = "This model estimates, for any time ahead, the risk of "
         purpose += f"{name}, called the event below." if name else "an event."
         scale = "Effects are log hazard ratios. The hazard is the rate at which the event strikes those who "
         scale += f"have not had it yet. {_DOUBLING.format('that rate', 'it')}"
@@ -59,7 +59,7 @@ def words_for(outcome: Outcome, name: str | None, unit: str) -> Words:
         scale = (
             f"Effects are in the outcome's own units{f' ({unit})' if unit else ''}, and zero changes nothing."
         )
-        return Words(f"This model estimates {name}.", "expected outcome", scale, "prediction", unit=unit)
+        return Words(f"This model estimates {name}.", "outcome", scale, "prediction", unit=unit)
     subject = "rate" if outcome.exposed else "expected count"  # type: ignore[attr-defined]
     scale = f"Effects are on the {outcome.unit}. {_DOUBLING.format(f'the {subject}', 'it')}"
     prediction = "rate, for one unit of exposure," if subject == "rate" else subject
