@@ -17,8 +17,8 @@ def _cell_ticks(ax: Axes, axis: Axis, values: pd.Index, cuts: list[str]) -> None
     places, steps = np.arange(len(values)), [i for i, cut in enumerate(cuts[:-1]) if "step" in cut]
     marked = sorted({i + 1 for i in steps} | {i for i, cut in enumerate(cuts) if "spike" in cut})
     if values.dtype.kind in "fM" and (known := int(values.notna().sum())) > 8:
-        even = np.linspace(0, known - 1, 6).round().astype(int)
-        even = [i for i in even if all(abs(i - mark) > 1 for mark in marked)]
+        spaced = np.linspace(0, known - 1, 6).round().astype(int)
+        even = [i for i in spaced if all(abs(i - mark) > 1 for mark in marked)]
         places = np.unique([*even, *marked, *places[known:]])
     labels, numbers = [value_label(value) for value in values], values.to_numpy()
     if values.dtype.kind == "f" and len(values) > 3 and np.nanmax(numbers) > np.nanmin(numbers):

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ def write_report(
     Returns:
         The file's absolute path.
     """
-    # These import matplotlib, whose absence should be told before any work is done.
+    import_module("..plots", __package__)  # names the extra if matplotlib is absent, before any work is done
     from .cohort import Scoring, score_cohort
     from .findings import findings_of
     from .sections import page
