@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -21,7 +22,7 @@ class Pool(IntEnum):
     MISSING = 2
     CUT = 3
     PAIR = 4
-    SURFACE = 5
+    SURFACE = 5  # what a strong pair has beyond its plain terms
     TRIPLE = 6
 
 
@@ -35,60 +36,49 @@ def keys_of(factors: Tensor) -> Tensor:
 class Candidates:
     """`T` terms, in the order of their keys: the intercept, one for each function, then products.
 
+    A term has a coefficient at the root, which is layer 0, and one for each group of every further layer.
+    What the rows say of a layer's coefficients, given all others, is summed up as `count` independent ones
+    that each have this `information`, and whose squared scores add up to `square`.
+
     Attributes:
         factors: Their functions, `T x 3`: ascending, then padded with -1.
         pool: Their `Pool`.
         active: Whether they are in the fit.
-        score: What the rows say of a term's coefficient at the root, given the others. The log likelihood
-            of a coefficient `b` is `score * b - information * b^2 / 2`.
-        information: See `score`.
-        overlap: The share of its curvature that other terms left it when it was last active; NaN if never.
-        curvature: That curvature, the sum of W times its square.
-        claim: Nats that a search found in it and the fit has yet to show.
-        variance: Its prior variance at the root, and its departures' in each layer of groups: `T x layers`.
-        pace: The share of a proposed step that each variance takes.
-        step: The last step proposed for it.
-        spread: Its departures' log evidence and degrees of freedom along the grid of variances, as they were
-            when it was last active: `T x layers x 2 x G`. Terms that left the fit tell the prior how common
-            it is not to vary.
+        curvature: The sum of W times the squared term.
+        overlap: The share of it that other terms left when it was last active; NaN if it never was.
+        claim: Nats that a search found in it and a fit has yet to show.
         doubt: The posterior variance of its root coefficient, with the doubt about `variance` included.
+        square: This and the rest are `T x layers`.
+        information: See above.
+        count: See above; zero if nothing is known.
+        variance: The prior variance.
+        pace: The share of a proposed step that the variance takes.
+        step: The last step proposed for it.
     """
 
     factors: Tensor
     pool: Tensor
     active: Tensor
-    score: Tensor
-    information: Tensor
-    overlap: Tensor
     curvature: Tensor
+    overlap: Tensor
     claim: Tensor
+    doubt: Tensor
+    square: Tensor
+    information: Tensor
+    count: Tensor
     variance: Tensor
     pace: Tensor
     step: Tensor
-    spread: Tensor
-    doubt: Tensor
 
     @classmethod
     def new(cls, factors: Tensor, pool: Tensor | int, layers: int, claim: Tensor | float = 0.0) -> Self:
         """Terms of which nothing is known. `factors` is `T x k`, in any order within a row."""
         factors = pad(factors.sort(dim=1).values, (0, 3 - factors.shape[1]), value=-1)
         zero = torch.zeros(len(factors), dtype=torch.float32, device=factors.device)
-        by_layer = zero[:, None].repeat(1, layers)
-        return cls(
-            factors=factors,
-            pool=torch.zeros_like(factors[:, 0]) + pool,
-            active=zero > 0,
-            score=zero,
-            information=zero,
-            overlap=zero + torch.nan,
-            curvature=zero,
-            claim=(zero + claim).float(),
-            variance=by_layer,
-            pace=by_layer + c.FIRST_PACE,
-            step=by_layer,
-            spread=zero.new_zeros(len(zero), layers - 1, 2, c.LOG_VARIANCES[1] - c.LOG_VARIANCES[0] + 1),
-            doubt=zero,
-        )
+        zeros = zero[:, None].repeat(1, layers)
+        pool = torch.zeros_like(factors[:, 0]) + pool
+        own = (zero > 0, zero, zero + torch.nan, (zero + claim).float(), zero)
+        return cls(factors, pool, *own, zeros, zeros, zeros, zeros, zeros + c.FIRST_PACE, zeros)
 
     def __len__(self) -> int:
         return len(self.pool)
@@ -96,28 +86,19 @@ class Candidates:
     def __getitem__(self, index: Tensor) -> Self:
         return type(self)(*(getattr(self, f.name)[index] for f in fields(self)))
 
-    @property
-    def keys(self) -> Tensor:
-        return keys_of(self.factors)
-
-    @property
-    def order(self) -> Tensor:
-        return (self.factors >= 0).sum(1)
+    @cached_property
+    def mean_square(self) -> Tensor:
+        """The squared posterior means of each layer's coefficients, summed: `T x layers`."""
+        return self.square * (self.variance / (1 + self.variance * self.information)) ** 2
 
     def with_terms(self, factors: Tensor, pool: Tensor | int, claim: Tensor | float = 0.0) -> Self:
-        """These terms and more. One that is here already keeps its record, and the later pool of the two."""
+        """These terms and more. One that is here already keeps its record."""
         other = self.new(factors, pool, self.variance.shape[1], claim)
         both = type(self)(*(torch.cat([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
-        keys, place = both.keys.unique(return_inverse=True)
-        first = torch.empty_like(keys).scatter_reduce_(
-            0, place, torch.arange(len(place), device=place.device), "amin", include_self=False
-        )
-        merged = both[first]
-        return replace(
-            merged,
-            pool=merged.pool.scatter_reduce(0, place, both.pool, "amax"),
-            claim=merged.claim.scatter_reduce(0, place, both.claim, "amax"),
-        )
+        keys, place = keys_of(both.factors).unique(return_inverse=True)
+        entry = torch.arange(len(place), device=place.device)
+        merged = both[torch.empty_like(keys).scatter_reduce_(0, place, entry, "amin", include_self=False)]
+        return replace(merged, claim=merged.claim.scatter_reduce(0, place, both.claim, "amax"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,5 +110,7 @@ class Keyed:
 
     def at(self, keys: Tensor) -> Tensor:
         """Its columns for these keys; zero for those that it lacks."""
+        if keys is self.keys:
+            return self.values
         place = torch.searchsorted(self.keys, keys).clamp_max(len(self.keys) - 1)
         return self.values.index_select(1, place) * (self.keys[place] == keys)

@@ -19,19 +19,28 @@ LOG_VARIANCES = (-18, 5)
 INTERCEPT_VARIANCE = 100.0  # flat, in effect
 
 # The prior that is learned. Each pool of effects averages over these slabs and spikes.
-SLAB_CENTRES = (-11.0, 1.0, 1.0)  # from, to, step
+SLAB_CENTRES = tuple(range(-11, 2))
 SLAB_WIDTHS = (0.5, 0.9, 1.4)
 SLAB_DF = 6
 SPIKES = (0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)  # the last two suit thousands of columns
 # How variance spreads along an effect's functions, smoothest first: its peak, and its decay on either side.
 SHAPES = (*((0, rate) for rate in (0.15, 0.35, 0.7, 1.2, 2, 4, 10)), (1, 1.5), (1, 6), (3, 0.7))
 SCATTERS = (0.5, 2.0)  # of one function's log variance about that shape
-SHAPE_COUNT = 0.5  # the Dirichlet prior's count for each shape and scatter
+SHAPE_COUNTS = (0.05, 0.1, 0.25, 0.5, 1, 1, 2, 0.15, 0.15, 0.05)
+SCATTER_COUNTS = (1.0, 0.5)
+MAIN_TOTAL, MAIN_WIDTH = 1.0, 1.0
+USUAL_RATIO, LEAST_RATIO = 0.1, 1e-3
+RATIO_CENTRES = tuple(range(-7, 3))
+RATIO_SPIKES = (0.0, 0.5, 0.8, 0.95)
+PAIR_MARGIN = 1.5
+FURTHER_SHARE, LEAST_TOTAL, FURTHER_WIDTH = 0.1, 1e-3, 2.0
+USUAL_EFFECTS = 50
+NULL_ODDS = 0.0
 HEREDITY_FLOOR = (
     0.01  # a column with no main effect is expected to interact as one with this share of the top
 )
 # An effect in one group alone is rare and, if there, large.
-PRIVATE_CENTRES = (-2.0, 0.0, 1.0)
+PRIVATE_CENTRES = (-2, -1, 0)
 PRIVATE_SPIKES = (0.97, 0.99, 0.997, 0.999, 0.9999)
 
 # Variances move in parallel, so correlated terms overshoot. A step that reverses is cut, and then recovers.
@@ -44,9 +53,9 @@ MOST_TERMS = 2000  # but a wide table may have one more for each column or level
 LEADING_COLUMNS = (
     150  # these columns keep their first function throughout, so that a group's own effect shows
 )
-VARYING_NATS = 3.0  # an effect whose departures are worth this keeps all its functions throughout
+VARYING_NATS, VARYING_SHARE = 5.0, 0.05  # if departures are worth this much, idle terms are scored by group too
 ROUND_LOSS = 5e-4  # the share of the fit's worth that a round may leave out,
-FINAL_LOSS, IDLE_NATS = 1e-3, 1.0  # and the same at the end, which is at least this much
+FINAL_LOSS, IDLE_NATS = 1e-3, 0.8  # and the same at the end, which is at least this much
 
 # Searches
 PAIR_FUNCTIONS = 2  # of each column in a plain pair: a line and a parabola
@@ -66,7 +75,6 @@ CUT_ENTRY, CUT_STAY = (
     0.7,
 )  # shares of the Bonferroni threshold: curves first mimic a step, and then yield
 CORNER_ENTRY = 0.6  # the same for a corner, whose test leaves out what the pair has already fitted
-FIRST_GROUP_VARIANCE = 0.1
 FOUND_NATS = 5.0
 LITTLE_NATS = 20.0
 CUT_MARGIN = 2.5

@@ -12,8 +12,9 @@ from . import constants as c
 from .candidates import Pool
 from .functions import Functions
 from .products import robust_weight
-from .selection import column_worth
 from .state import Fit, Problem, State
+
+_WIDE = 3  # a constant, a line and a parabola
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:
     functions = state.functions
     columns = functions.column[functions.is_smooth & (functions.rank > 1)].unique()
     columns = columns[problem.allowed[columns, 0]]
-    strength = column_worth(state, worth, len(problem.x))[columns]
+    strength = state.layout.by_column(worth, len(problem.x))[columns]
     columns = columns[strength.argsort(descending=True, stable=True)[: c.MOST_CUT_COLUMNS]]
     x = problem.x[columns]
     bins = max(4, min(c.BINS, x.shape[1] // 8))
@@ -66,26 +67,29 @@ def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:
     place = torch.searchsorted(edges, x).clamp_max(bins - 1)
     cell = torch.where(x.isnan(), 2 * bins, 2 * place + (x == edges.gather(1, place)))
     cells = Cells(columns, edges, order.gather(1, places), cell, edges)
-    rows = _over_cuts(cells.sums(torch.ones_like(x[0])))
+    rows = _over_cuts(cells.sums(x.new_ones(x.shape[1])))
     fresh = (pad(edges[:, 1:] != edges[:, :-1], (1, 0), value=True) & edges.isfinite()).repeat(1, 2)
     inside = torch.cat([edges < edges[:, -1:], (edges > edges[:, :1]) & (edges < edges[:, -1:])], dim=1)
     return replace(cells, usable=fresh & inside & (rows > 2))
 
 
-def _own_functions(state: State, cells: Cells) -> tuple[Tensor, Tensor]:
-    """Each column's fitted functions in its cells (`k x f x 2 B`), a constant first, and their variances."""
+def _own_functions(state: State, cells: Cells) -> Tensor:
+    """Each column's own functions in its cells, times their prior standard deviations: `k x f x 2 B`.
+
+    First come a constant, a line and a parabola with wide priors, which no cut is to stand in for. Then come
+    the fitted functions.
+    """
     functions, terms = state.functions, state.candidates
-    mains = (terms.active & (terms.order == 1)).nonzero()[:, 0]
-    own = (functions.column[terms.factors[mains, 0]] == cells.columns[:, None]) & (
-        terms.pool[mains] != Pool.MISSING
-    )
+    mains = (terms.active & (state.layout.order == 1) & (terms.pool != Pool.MISSING)).nonzero()[:, 0]
+    own = state.layout.columns[mains, 0] == cells.columns[:, None]
     there, place = own.float().topk(int(own.sum(1).max()), dim=1)
-    function = terms.factors[mains[place], 0]
+    line = (functions.column == cells.columns[:, None]).float().argmax(1, keepdim=True)
+    function = torch.cat([line, line + 1, terms.factors[mains[place], 0]], dim=1)
     values = functions.values[function[..., None], cells.row[:, None]].repeat_interleave(2, dim=-1)
     spike = functions.role[function] == Role.SPIKE  # on its edge alone
     values[..., ::2] = torch.where(spike[..., None], values.amin(-1, keepdim=True), values[..., ::2])
-    variance = terms.variance[mains[place], 0] * there
-    return pad(values, (0, 0, 1, 0), value=1.0), pad(variance, (1, 0), value=c.INTERCEPT_VARIANCE)
+    variance = pad(terms.variance[mains[place], 0] * there, (_WIDE, 0), value=c.CUT_VARIANCE)
+    return pad(values, (0, 0, 1, 0), value=1.0).double() * variance.sqrt()[..., None]
 
 
 def _with_cuts(
@@ -102,7 +106,7 @@ def _with_cuts(
     )
     factors = len(state.functions) + torch.arange(len(column), device=column.device)[:, None]
     terms = state.candidates.with_terms(factors, Pool.CUT, threshold)
-    return replace(state, functions=state.functions + cuts, candidates=terms)
+    return state.listing(terms, state.functions + cuts)
 
 
 def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State:
@@ -112,13 +116,12 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     residual, weight, robust = (
         cells.sums(v).double() for v in (fit.residual, fit.weight, robust_weight(state, fit))
     )
-    basis, variance = _own_functions(state, cells)
-    basis = basis.double() * variance.sqrt()[..., None]
+    basis = _own_functions(state, cells)
     gram = (basis * weight[:, None]) @ basis.mT + torch.eye(basis.shape[1], device=basis.device)
-    basis = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), basis, upper=False)
-    residual = residual - weight * residual.sum(1, keepdim=True) / weight.sum(1, keepdim=True).clamp_min(
-        1e-30
-    )
+    slope = pad(basis[:, :_WIDE] @ residual[..., None], (0, 0, 0, basis.shape[1] - _WIDE))
+    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), torch.cat([slope, basis], dim=2), upper=False)
+    basis = whitened[..., 1:]
+    residual = residual - weight * (whitened[..., :1] * basis).sum(1)
     explained, whole = _over_cuts(basis * weight[:, None]), _over_cuts(weight)
     information = (whole - explained.square().sum(1)).clamp_min(0) + 1 / c.CUT_VARIANCE
     # The rarer side of a cut carries its test.
@@ -127,7 +130,7 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     excess = (sides[0].gather(0, rarer) / sides[1].gather(0, rarer).clamp_min(1e-12))[0].clamp_min(1)
     bins, tried = cells.edges.shape[1], cells.usable.sum(1)
     count = (state.candidates.active & (state.candidates.pool == Pool.CUT))[:, None] & (
-        state.columns[:, :1] == cells.columns
+        state.layout.columns[:, :1] == cells.columns
     )
     count, cell, found = count.sum(0), torch.arange(2 * bins, device=tried.device), []
     for _ in range(c.MOST_CUTS):
@@ -192,5 +195,5 @@ def search_corners(problem: Problem, state: State, fit: Fit, cells: Cells, pairs
                 problem, state, column, 0 * column + Role.STEP, level, level.new_full((2,), threshold).float()
             )
             factors = len(state.functions) - 1 - torch.arange(2, device=column.device)[None]
-            state = replace(state, candidates=state.candidates.with_terms(factors, Pool.SURFACE, threshold))
+            state = state.listing(state.candidates.with_terms(factors, Pool.SURFACE, threshold))
     return state

@@ -214,12 +214,12 @@ def fit_by_evidence(
                 columns = len(state.terms().column.unique())
                 history.append(
                     {
-                        "loss": fit.loss,
+                        "loss": float(fit.loss),
                         "degrees_of_freedom": float(fit.degrees.sum()),
                         "open_columns": columns,
                     }
                 )
-                bar.set_postfix(loss=f"{fit.loss:.4f}", columns=columns, refresh=False)
+                bar.set_postfix(loss=f"{history[-1]['loss']:.4f}", columns=columns, refresh=False)
                 bar.update()
             bar.total = bar.n
         level = shift + fit.coefficients[0, 0] * problem.scale

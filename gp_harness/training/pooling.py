@@ -7,12 +7,14 @@ heavy spike, and many weak ones a narrow slab, with no setting to choose. Everyt
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from . import constants as c
+from .layout import Layout
 
 
 @cache
@@ -22,32 +24,57 @@ def log_grid(device: torch.device) -> Tensor:
         return torch.arange(c.LOG_VARIANCES[0], c.LOG_VARIANCES[1] + 1, dtype=torch.float32, device=device)
 
 
-def curves(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-    """Coefficients' log evidence and degrees of freedom at each variance of the grid: `... x G`."""
-    variance = log_grid(score.device).exp()
-    ratio = information[..., None] * variance
+def curves(square: Tensor, information: Tensor, count: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The log evidence and the degrees of freedom (`M x G`) at each variance, as `Candidates` sums them up."""
+    variance = log_grid(square.device).exp()
+    count = torch.as_tensor(count, device=square.device)[..., None]
+    ratio = information[:, None] * variance
     shrink = (1 + ratio).reciprocal_()
-    return (score[..., None] ** 2 * variance * shrink - ratio.log1p()) / 2, ratio * shrink
+    return (square[:, None] * variance * shrink - count * ratio.log1p()) / 2, count * ratio * shrink
+
+
+class Priors(NamedTuple):
+    """`H` candidate priors on a log variance.
+
+    Attributes:
+        table: Their probabilities over the grid, `H x G`. The last has all its mass at the spike.
+        share: For each but the last, the slab's mass.
+        centre: For each but the last, the slab's centre.
+    """
+
+    table: Tensor
+    share: Tensor
+    centre: Tensor
 
 
 @cache
-def size_priors(
-    centres: tuple[float, float, float], spikes: tuple[float, ...], device: torch.device
-) -> Tensor:
-    """Every candidate prior over the grid, `H x G`."""
-    low, high, step = centres
-    grid = log_grid(device).double()
-    at = torch.arange(low, high + step / 2, step, dtype=grid.dtype, device=device)
-    distance = (grid[1:] - at[:, None, None]) / grid.new_tensor(c.SLAB_WIDTHS)[:, None]
-    slabs = torch.softmax(-(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF), dim=-1).flatten(0, 1)
-    return torch.cat([pad(slabs * (1 - mass), (1, 0), value=mass) for mass in spikes]).float()
+def size_priors(centres: tuple[float, ...], spikes: tuple[float, ...], device: torch.device) -> Priors:
+    """A prior for each of the slab's `centres` and widths, and each mass of the spike."""
+    grid = log_grid(device)
+    spike, centre, width = torch.cartesian_prod(*map(grid.new_tensor, (spikes, centres, c.SLAB_WIDTHS))).T
+    distance = (grid[1:] - centre[:, None]) / width[:, None]
+    slabs = torch.softmax(-(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF), dim=1)
+    table = pad(torch.cat([spike[:, None], slabs * (1 - spike[:, None])], dim=1), (0, 0, 0, 1))
+    table[-1, 0] = 1
+    return Priors(table, 1 - spike, centre)
 
 
-def pooled_posterior(evidence: Tensor, pool: Tensor, pools: int, priors: Tensor) -> Tensor:
-    """Each unit's posterior (`U x G`), from its log `evidence` (`U x G`) and its `pool` (`U`)."""
+def plausibility(priors: Priors, mass: Tensor, total: Tensor, width: Tensor) -> Tensor:
+    """The log weight of each prior in each pool, `pools x H`.
+
+    A pool is as likely to have nothing in it as not. Otherwise the variance of all its effects together is
+    expected near `total`, to within `width` on the log scale. `mass` is that variance if each has size one.
+    """
+    distance = ((mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre) / width[:, None]
+    weight = -(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF) - torch.log1p(mass[:, None] * priors.share / c.USUAL_EFFECTS)
+    return pad(torch.log_softmax(weight, dim=1), (0, 1), value=c.NULL_ODDS)
+
+
+def pooled_posterior(evidence: Tensor, pool: Tensor, priors: Tensor, log_weight: Tensor) -> Tensor:
+    """Each unit's posterior (`U x G`) from its log `evidence` (`U x G`), averaged over the `priors` of its `pool`."""
     likelihood = torch.softmax(evidence, dim=1)
     marginal = (likelihood @ priors.T).clamp_min_(1e-30)
-    weight = torch.softmax(marginal.new_zeros(pools, len(priors)).index_add_(0, pool, marginal.log()), dim=1)
+    weight = torch.softmax(log_weight.index_add(0, pool, marginal.log()), dim=1)
     return likelihood * (weight.index_select(0, pool).div_(marginal) @ priors)
 
 
@@ -71,27 +98,33 @@ def _shapes_and_scatters(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     return peak, rate, torch.softmax(-(distance**2) / 2, dim=-1)
 
 
+def shape_prior(counts: Tensor) -> Tensor:
+    """Weights of the scatters and shapes (`pools x scatters x shapes`), from the effects' `counts` of them."""
+    scatters = counts.sum(2, keepdim=True) + counts.new_tensor(c.SCATTER_COUNTS)[:, None]
+    return scatters * (counts.sum(1, keepdim=True) + counts.new_tensor(c.SHAPE_COUNTS))
+
+
 def effect_posterior(
-    evidence: Tensor, effect: Tensor, rank: Tensor, pool: Tensor, offset: Tensor, shape_prior: Tensor
+    evidence: Tensor, layout: Layout, offset: Tensor, shape_prior: Tensor, log_weight: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The posterior of each term's variance (`M x G`), and each effect's of its scatter and shape.
+    """The posterior of each term's variance (`T x G`), and each effect's of its scatter and shape.
 
     A term's log variance is its effect's `offset`, plus a size from its pool's prior, less a decay along
     the effect's ranks, plus some scatter of its own.
 
     Args:
-        evidence: Each term's log evidence along the grid, `M x G`.
-        effect: Its effect, `M`.
-        rank: Its roughness, `M`.
-        pool: Each effect's pool, `U`.
-        offset: Each effect's expected log variance, against the largest of its pool: `U`.
-        shape_prior: Each pool's counts, `pools x scatters x shapes`.
+        evidence: Each term's log evidence along the grid, `T x G`.
+        layout: The terms' effects, ranks and pools.
+        offset: Each effect's expected log variance, against the largest of its pool.
+        shape_prior: `pools x scatters x shapes`.
+        log_weight: Of each of the `size_priors` in each pool.
     """
+    effect, rank, shaped, pool = layout.effect, layout.rank, layout.shaped, layout.effect_pool
     peak, rate, scatter = _shapes_and_scatters(evidence.device)
     size = evidence.shape[1]
     likelihood = (evidence - evidence.amax(1, keepdim=True)).clamp_min_(-60).exp_()
     marginal = torch.einsum("mg,scg->msc", likelihood, scatter).clamp_min_(1e-35)  # M x scatters x centres
-    shift = (offset[effect, None] - rate * (rank[:, None] - peak).abs()).round().long()
+    shift = (offset[effect, None] - rate * (rank[:, None] - peak).abs() * shaped[effect, None]).round().long()
     places = (shift[..., None] + torch.arange(size, device=rank.device)).clamp_min_(0).flatten(1)
     places = places[:, None].expand(-1, len(scatter), -1)
     joint = evidence.new_zeros(len(pool), *places.shape[1:]).index_add_(
@@ -101,8 +134,8 @@ def effect_posterior(
     top = joint.amax(1, keepdim=True)
     joint = (joint - top).clamp_min_(-60).exp_()
     total = joint.sum(1, keepdim=True)
-    priors = size_priors(c.SLAB_CENTRES, c.SPIKES, evidence.device)
-    joint *= pooled_posterior((total.log() + top)[:, 0], pool, len(shape_prior), priors)[:, None] / total
+    priors = size_priors(c.SLAB_CENTRES, c.SPIKES, evidence.device).table
+    joint *= pooled_posterior((total.log() + top)[:, 0], pool, priors, log_weight)[:, None] / total
     centres = torch.zeros_like(marginal).scatter_add_(
         2, places, joint.index_select(0, effect).view_as(places)
     )

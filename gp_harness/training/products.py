@@ -1,16 +1,14 @@
 """Searches of the residuals for pairs, finer surfaces and triples."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..operators import Design, Terms, Tiling
 from . import constants as c
 from .candidates import Pool, keys_of
 from .functions import of_factors
-from .selection import column_worth
+from .scoring import product_moments
 from .state import Fit, Problem, State
 
 _TEST_ROWS = 30_000
@@ -25,10 +23,10 @@ def robust_weight(state: State, fit: Fit) -> Tensor:
 def _strongest(problem: Problem, state: State, worth: Tensor, order: int) -> Tensor:
     """The functions that may enter products of this order, those of the worthiest columns first."""
     functions, terms = state.functions, state.candidates
-    mains = terms.order == 1
+    mains = state.layout.order == 1
     own = worth.new_full((len(functions),), -1).index_copy_(0, terms.factors[mains, 0], worth[mains])
     strength = torch.where(
-        functions.is_cut, own, column_worth(state, worth, len(problem.x))[functions.column]
+        functions.is_cut, own, state.layout.by_column(worth, len(problem.x))[functions.column]
     )
     usable = (functions.pairable & problem.allowed[functions.column, order - 1] & (own >= 0)).nonzero()[:, 0]
     return usable[strength[usable].argsort(descending=True, stable=True)]
@@ -62,23 +60,13 @@ def _pair_tests(problem: Problem, state: State, fit: Fit, functions: Tensor) -> 
 
     A pair is tested for one effect in all rows, and for an effect of its own in each outermost group.
     """
-    rows, tree = slice(_TEST_ROWS), problem.tree
-    node = problem.node[rows, 0]
-    stratum = (tree.ancestors[node, 0] if tree.levels else node).unique(return_inverse=True)[
-        1
-    ] % c.MOST_STRATA
-    strata = int(stratum.max()) + 1
-    terms = Terms(
-        functions, state.functions.column[functions], torch.arange(len(functions), device=node.device)
-    )
-    tiling = Tiling(stratum[:, None], strata, len(functions))
-    design = Design(terms, state.functions.values[functions, rows].T, tiling)
-    score = design.moments(fit.residual[rows])[:, terms.explicit :]
-    variance = design.moments(robust_weight(state, fit)[rows], squared=True)[:, terms.explicit :] + _FLOOR
+    pairs, by_group = _all_pairs(state, functions), problem.strata if len(problem.tree) > 1 else None
+    score, variance = product_moments(state.functions, pairs, fit.residual, robust_weight(state, fit), by_group)
+    strata, variance = len(score), variance + _FLOOR
     common = score.sum(0) ** 2 / variance.sum(0) / 2
     apart = (score**2 / variance).sum(0).clamp_min(strata) / strata
-    nats = common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common))
-    return functions[terms.pairs.T], nats
+    nats = common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common)) - c.PAIR_MARGIN
+    return pairs, nats
 
 
 def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
@@ -88,7 +76,7 @@ def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> Sta
     if not len(usual):
         return state
     terms = state.candidates.with_terms(usual, Pool.PAIR)
-    most = min(c.MOST_SCREENED, int(math.sqrt(c.SCREEN_COST / min(_TEST_ROWS, len(fit.weight)))))
+    most = min(c.MOST_SCREENED, int(math.sqrt(c.SCREEN_COST / len(fit.weight))))
     if len(strongest) > most:  # a line through each column is worth more than a parabola through a few
         strongest = strongest[state.functions.rank[strongest] == 0][:most]
     found, nats = _best_effects(state, *_pair_tests(problem, state, fit, strongest))
@@ -96,15 +84,15 @@ def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> Sta
         usable = state.functions.pairable & ~state.functions.is_cut
         grids = [_grid(state, columns, usable) for columns in state.functions.column[found].tolist()]
         terms = terms.with_terms(torch.cat(grids), Pool.PAIR).with_terms(found, Pool.PAIR, nats)
-    return replace(state, candidates=terms)
+    return state.listing(terms)
 
 
 def strong_pairs(state: State, worth: Tensor) -> list[list[int]]:
     """The columns of the few pairs that are worth a closer look, the worthiest first."""
-    pairs = (state.candidates.active & (state.candidates.order == 2)).nonzero()[:, 0]
-    keys, place = keys_of(state.columns[pairs]).unique(return_inverse=True)
+    pairs = (state.candidates.active & (state.layout.order == 2)).nonzero()[:, 0]
+    keys, place = keys_of(state.layout.columns[pairs]).unique(return_inverse=True)
     total = worth.new_zeros(len(keys)).index_add_(0, place, worth[pairs])
-    columns = state.columns[torch.empty_like(keys).index_copy_(0, place, pairs), :2]
+    columns = state.layout.columns[torch.empty_like(keys).index_copy_(0, place, pairs), :2]
     total, top = total.topk(min(c.MOST_SURFACES, len(keys)))
     return columns[top[total > c.SURFACE_NATS]].tolist()
 
@@ -114,11 +102,7 @@ def search_surfaces(state: State, pairs: list[list[int]]) -> State:
     functions = state.functions
     usable = (functions.is_smooth | functions.pairable) & ~functions.is_cut
     grids = [_grid(state, columns, usable) for columns in pairs]
-    return (
-        replace(state, candidates=state.candidates.with_terms(torch.cat(grids), Pool.SURFACE))
-        if grids
-        else state
-    )
+    return state.listing(state.candidates.with_terms(torch.cat(grids), Pool.SURFACE)) if grids else state
 
 
 def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
@@ -129,7 +113,7 @@ def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> S
     if not len(heads):
         return state
     usable = of_factors(problem.allowed[functions.column, 2], terms.factors, True).all(1)
-    fitted = (terms.active & (terms.order == 2) & usable).nonzero()[:, 0]
+    fitted = (terms.active & (state.layout.order == 2) & usable).nonzero()[:, 0]
     heads = torch.cat(
         [heads, terms.factors[fitted[worth[fitted].argsort(descending=True)[: c.MOST_FOUND]], :2]]
     )
@@ -144,7 +128,7 @@ def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> S
         score.addmm_(left, (right * fit.residual[rows]).T)
         variance.addmm_(left.square_(), (right**2 * weight[rows]).T)
     distinct = (functions.column[heads][..., None] != functions.column[strongest]).all(1)
-    nats = score**2 / (variance + _FLOOR) / 2 * distinct - math.log(1 + score.numel())
+    nats = score**2 / (variance + _FLOOR) / 2 * distinct - math.log(1 + score.numel()) - c.PAIR_MARGIN
     head, tail = (nats > 0).nonzero().T
     found, nats = _best_effects(
         state, torch.cat([heads[head], strongest[tail, None]], dim=1), nats[head, tail]
@@ -155,6 +139,4 @@ def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> S
         functions.is_smooth, functions.rank < c.TRIPLE_FUNCTIONS, functions.pairable & ~functions.is_cut
     )
     grids = [_grid(state, columns, usable) for columns in functions.column[found].tolist()]
-    return replace(
-        state, candidates=terms.with_terms(torch.cat(grids), Pool.TRIPLE).with_terms(found, Pool.TRIPLE, nats)
-    )
+    return state.listing(terms.with_terms(torch.cat(grids), Pool.TRIPLE).with_terms(found, Pool.TRIPLE, nats))

@@ -1,17 +1,18 @@
 """What training starts from, what it carries from round to round, and what one fit tells it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..inference.observations import Observations
 from ..operators import Terms, Tiling, Tree
-from ..operators.terms import sorted_columns
 from . import constants as c
-from .candidates import Candidates, Keyed, Pool, keys_of
-from .functions import Functions, of_factors
+from .candidates import Candidates, Keyed
+from .functions import Functions
+from .layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,43 +43,46 @@ class Problem:
     def tiling(self) -> Tiling:
         return Tiling(self.node, len(self.tree))
 
+    @cached_property
+    def strata(self) -> Tiling:
+        """The rows by outermost group. Beyond `MOST_STRATA`, groups share a stratum."""
+        outermost = self.tree.members(self.node)[:, :1].sum(1)
+        stratum = outermost.unique(return_inverse=True)[1] % c.MOST_STRATA
+        return Tiling(stratum[:, None], int(stratum.max()) + 1, c.USUAL_PAIRED)
+
 
 @dataclass(frozen=True, eq=False)
 class State:
     """All that one round hands to the next. Variances and coefficients are in units of `Problem.scale`.
 
     Attributes:
-        functions: The basis functions.
         candidates: The terms, with their variances.
+        layout: Their functions, columns and effects.
         private: The variance that single groups add to the terms of the last fit.
         coefficients: The last fit's mode.
-        shape_prior: For each layer and pool, the counts of effects of each scatter and shape.
+        shape_prior: For each pool, the weight of each scatter and shape.
         design_effect: What the rows' weights are divided by.
     """
 
-    functions: Functions
     candidates: Candidates
+    layout: Layout
     private: Keyed
     coefficients: Keyed
     shape_prior: Tensor
     design_effect: float = 1.0
 
-    @cached_property
-    def columns(self) -> Tensor:
-        """Each candidate's columns, `T x 3`."""
-        return sorted_columns(self.functions.column, self.candidates.factors)
+    @property
+    def functions(self) -> Functions:
+        return self.layout.functions
 
-    @cached_property
-    def effect(self) -> Tensor:
-        """Each candidate's effect, from 0: the terms of one pool and the same columns share a variance."""
-        has_cut = of_factors(self.functions.is_cut, self.candidates.factors, False).any(1)
-        place = keys_of(self.columns).unique(return_inverse=True)[1]
-        return ((place * len(Pool) + self.candidates.pool) * 2 + has_cut).unique(return_inverse=True)[1]
+    def listing(self, candidates: Candidates, functions: Functions | None = None) -> "State":
+        """This state with another list of candidates, and perhaps of functions."""
+        layout = Layout(functions or self.functions, candidates.factors, candidates.pool)
+        return replace(self, candidates=candidates, layout=layout)
 
-    @cached_property
-    def square(self) -> Tensor:
-        """Each candidate's mean square, if the columns are independent."""
-        return of_factors(self.functions.square, self.candidates.factors, 1.0).prod(1)
+    def knowing(self, **changes: Any) -> "State":
+        """This state with some of its candidates' fields replaced."""
+        return replace(self, candidates=replace(self.candidates, **changes))
 
     @cached_property
     def active(self) -> Tensor:
@@ -88,15 +92,15 @@ class State:
     def terms(self) -> Terms:
         """The active terms as the columns of a table."""
         factors = self.candidates.factors[self.active[1:]]
-        is_main = factors[:, 1] < 0
-        functions, products = factors[is_main, 0], factors[~is_main]
+        functions, products = factors.tensor_split([int((factors[:, 1] < 0).sum())])
+        functions = functions[:, 0].contiguous()
         places = torch.where(products < 0, -1, torch.searchsorted(functions, products))
         return Terms(functions, self.functions.column[functions], functions[:0], places)
 
     def variances(self, tree: Tree) -> Tensor:
         """The prior variances of the active terms at each node, `N x D`."""
-        keys = keys_of(self.candidates.factors[self.active])
-        table = self.candidates.variance[self.active].T[tree.layer] + self.private.at(keys)
+        table = self.candidates.variance[self.active].T[tree.layer]
+        table += self.private.at(self.layout.keys[self.active])
         table[0, 0] = c.INTERCEPT_VARIANCE
         return table
 
@@ -105,16 +109,19 @@ class State:
 class Fit:
     """The mode at a state's variances, and what the rows say there of each coefficient, given the others.
 
+    That is a log likelihood of `score * b - information * b^2 / 2` for a coefficient `b`.
+
     Attributes:
         keys: The `D` terms'.
         coefficients: The mode, `N x D`.
-        score: As in `Candidates`, at every node: `N x D`.
-        information: Likewise.
+        score: `N x D`.
+        information: `N x D`.
         curvature: The sum of W times each squared term over the rows at or below each node, `N x D`.
         departure: Each row's latent value less its prior mean, in the family's own units: `n`.
         residual: The log likelihood's gradient, `n`.
         weight: W, `n`.
         degrees: The degrees of freedom of each term, `D`.
+        total: The nats that all terms but the intercepts are worth together.
         loss: The mean negative log likelihood.
     """
 
@@ -127,7 +134,8 @@ class Fit:
     residual: Tensor
     weight: Tensor
     degrees: Tensor
-    loss: float
+    total: Tensor
+    loss: Tensor
 
     @cached_property
     def worth(self) -> Tensor:
@@ -135,3 +143,13 @@ class Fit:
         worth = self.curvature * self.coefficients**2 / 2
         worth[0, 0] = 0
         return worth
+
+    @cached_property
+    def left_by_others(self) -> Tensor:
+        """The share of its curvature that this fit leaves to an unrelated term."""
+        return left_by_others(self.weight, self.degrees)
+
+
+def left_by_others(weight: Tensor, degrees: Tensor) -> Tensor:
+    """One less the rows' mean leverage, with a floor."""
+    return (1 - degrees.sum() * (weight**2).sum() / (weight.sum() ** 2).clamp_min(1e-30)).clamp_min(0.2)

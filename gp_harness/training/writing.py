@@ -123,11 +123,11 @@ def _write_selection(structure: Structure, state: State) -> Terms:
 def _write_doubt(structure: Structure, state: State, fit: Fit, scale: float) -> None:
     """Record what intervals need: how unsure each variance is, and what the terms left out may amount to."""
     terms, selection, like = state.candidates, structure.anova.selection, structure.anova.raw_eta
-    variance, information = terms.variance[:, 0], terms.information.clamp_min(1e-12)
+    variance, information = terms.variance[:, 0], terms.information[:, 0].clamp_min(1e-12)
     wide = 1 / (1 / terms.doubt.clamp_min(_TINY) - information).maximum(information / _MOST_WIDENING)
     widening = (wide / variance.clamp_min(_TINY)).clamp(1, 1e12).index_fill(0, state.active[:1], 1)
     selection.widening = widening[state.active].to(like)
-    square = (terms.doubt + (terms.score * variance / (1 + variance * information)) ** 2) * ~terms.active
+    square = (terms.doubt + terms.mean_square[:, 0]) * ~terms.active
     mains = (terms.pool == Pool.MAIN) | (terms.pool == Pool.MISSING)
     idle = square.new_zeros(len(structure.anova.bases.column)).index_copy_(
         0, terms.factors[mains, 0], square[mains]
@@ -147,7 +147,7 @@ def write_kernel(
     variance = state.variances(problem.tree).double()
     variance[0, 0] = 1 + (level / problem.scale) ** 2
     variance *= problem.scale**2 / outer
-    size = variance * state.square[state.active]
+    size = variance * state.layout.size[state.active]
     root = size[0] + size[1:].sum(0) / max(1, len(size) - 1)
     sd = _column_sds(terms, root, anova.num_dims, anova.order)
     by_column = pad(_write_gates(anova, float(variance[0, 0].sqrt()), sd), (0, 0, 0, 1), value=1.0)

@@ -1,0 +1,120 @@
+"""What a fit says of every candidate: exactly if it was fitted, and else from the residuals."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..operators import Tiling, Tree
+from . import constants as c
+from .candidates import Keyed, Pool
+from .functions import Functions
+from .state import Fit, Problem, State
+
+_WORK_VALUES = 2**22
+
+
+def given(score: Tensor, information: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """What the rows say of a further coefficient, for terms that already have one of this `variance`."""
+    shrink = 1 / (1 + variance * information)
+    return score * shrink, information * shrink
+
+
+def _summed(sums: Tensor, variance: Tensor | float) -> Tensor:
+    """`square`, `information` and `count` for a layer, stacked on the first dimension.
+
+    `sums` stacks its coefficients' sums of squared score, of information and of its square, each `given`
+    their present `variance`. The summary has the same slope of the evidence there as they have.
+    """
+    square, total, second = sums
+    each = second / total.clamp_min(1e-20)
+    growth = 1 / (1 - variance * each).clamp_min(1e-6)
+    return torch.stack([square * growth**2, each * growth, total / each.clamp_min(1e-20)])
+
+
+def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
+    """Record what the fit says of its own terms."""
+    old, fitted = state.candidates, torch.searchsorted(state.layout.keys, fit.keys)
+    own = torch.stack([fit.score[0] ** 2, fit.information[0], torch.ones_like(fit.degrees)])[:, None]
+    if len(tree) > 1:
+        shared = old.variance[fitted].T
+        score, information = given(fit.score, fit.information, shared[tree.layer] + state.private.at(fit.keys))
+        parts = torch.stack([score**2, information, information**2])
+        sums = parts.new_zeros(3, *shared.shape).index_add_(1, tree.layer, parts)
+        own = torch.cat([own, _summed(sums[:, 1:], shared[1:])], dim=1)
+    square, information, count = (
+        known.index_copy(0, fitted, new.T) for known, new in zip((old.square, old.information, old.count), own, strict=True)
+    )
+    return replace(state, coefficients=Keyed(fit.keys, fit.coefficients)).knowing(
+        square=square,
+        information=information,
+        count=count,
+        curvature=old.curvature.index_copy(0, fitted, fit.curvature[0]),
+        overlap=old.overlap.index_copy(0, fitted, fit.information[0] / fit.curvature[0].clamp_min(1e-30)),
+    )
+
+
+def product_moments(
+    functions: Functions, factors: Tensor, residual: Tensor, weight: Tensor, strata: Tiling | None
+) -> Tensor:
+    """Products of functions (`T x k`) summed against `residual`, and their squares against `weight`.
+
+    The result is `2 x strata x T`. One matrix product serves all terms that share their first factors.
+    """
+    keys, row = (factors[:, :-1] * factors.new_tensor([len(functions), 1])[3 - factors.shape[1] :]).sum(1).unique(return_inverse=True)
+    heads = torch.stack([keys // len(functions), keys % len(functions)], dim=1)[:, 3 - factors.shape[1] :]
+    tails, place = factors[:, -1].unique(return_inverse=True)
+    left, right = functions.product(heads), functions.values.index_select(0, tails)
+    cell = row * len(tails) + place
+    if strata is None:
+        score = (left * residual) @ right.T
+        return torch.stack([score, left.square_().mul_(weight) @ right.square_().T]).flatten(1)[:, None, cell]
+    left, right, rows = (strata.spread(values) for values in (left, right, torch.stack([residual, weight])))
+    total = residual.new_zeros(2, strata.num_nodes, len(cell))
+    step = max(1, _WORK_VALUES // (len(heads) * len(tails)))
+    for a, b, own, node in zip(*(part.split(step) for part in (left, right, rows, strata.node)), strict=True):
+        total[0].index_add_(0, node, ((a * own[:, :1]) @ b.mT).flatten(1).index_select(1, cell))
+        total[1].index_add_(0, node, ((a**2 * own[:, 1:]) @ (b**2).mT).flatten(1).index_select(1, cell))
+    return total
+
+
+def groups_differ(fit: Fit) -> bool:
+    """Whether departures in effects, and not only in the intercept, are a large part of the fit."""
+    return len(fit.worth) > 1 and bool(fit.worth[1:, 1:].sum() > c.VARYING_NATS + c.VARYING_SHARE * fit.worth.sum())
+
+
+def score_idle(problem: Problem, state: State, fit: Fit) -> State:
+    """Score the other candidates on the residuals; by outermost group too, if groups differ.
+
+    A term's overlap with the model is taken to be as it last was, or else as that of its pool's terms.
+    """
+    old, layout = state.candidates, state.layout
+    is_idle = Keyed(fit.keys, torch.ones_like(fit.degrees)[None]).at(layout.keys)[0] == 0
+    idle, strata = is_idle.nonzero()[:, 0], problem.strata if groups_differ(fit) else None
+    if not len(idle):
+        return state
+    parts = idle.split(torch.bincount(layout.order[idle], minlength=4)[1:].tolist())
+    score, curvature = torch.cat(
+        [
+            product_moments(state.functions, old.factors[part, :k], fit.residual, fit.weight, strata)
+            for k, part in enumerate(parts, start=1)
+            if len(part)
+        ],
+        dim=-1,
+    )
+    known = torch.stack([old.overlap.nan_to_num(), 1 - old.overlap.isnan().float()], dim=1)
+    sums = known.new_zeros(len(Pool), 2).index_add_(0, old.pool, known)
+    usual = (sums[:, 0] + fit.left_by_others) / (sums[:, 1] + 1)
+    information = curvature * torch.where(old.overlap.isnan(), usual[old.pool], old.overlap)[idle]
+    whole, common = information.sum(0), score.sum(0)
+    own = torch.stack([common**2, whole, torch.ones_like(whole)])[:, None]
+    if strata is not None:  # only the groups' differences count
+        share = information / whole.clamp_min(1e-20)
+        score, information = score - share * common, information * (1 - share)
+        sums = torch.stack([score**2, information, information**2]).sum(1, keepdim=True)
+        own = torch.cat([own, _summed(sums, 0.0)], dim=1)
+    square, information, count = (known.clone() for known in (old.square, old.information, old.count))
+    for table, new in zip((square, information, count), own, strict=True):
+        table[idle, : len(new)] = new.T
+    curvature = old.curvature.index_copy(0, idle, curvature.sum(0))
+    return state.knowing(square=square, information=information, count=count, curvature=curvature)
