@@ -1,6 +1,7 @@
 """An approximation of the coefficients' posterior precision that can be inverted exactly."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -117,12 +118,22 @@ class Precision:
             information[nodes] *= 1 - pull[nodes] / pull[nodes].sum(0).clamp_min(1e-300)
         return information.clamp_min(0), pull
 
-    def root_information(self) -> Tensor:
-        """What the rows know of each root coefficient, with all others integrated out: float64, `D`."""
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return torch.cholesky_inverse(self._factor)
+
+    def root_information(self, sets: Tensor | None = None) -> Tensor:
+        """What the rows know of each root coefficient, with all others integrated out: float64, `D`.
+
+        Terms with the same label in `sets` (`D`; -1 for none) are instead taken as known to each other.
+        """
         prior, known = self.sd[0].double() ** 2, self._known.double()
         information, size = known[0].clone(), len(self._factor)
-        left = torch.cholesky_inverse(self._factor).diagonal()
-        information[:size] = (1 / left - 1).clamp_min(0) / prior[:size].clamp_min(1e-300)
+        precision = 1 / self._covariance.diagonal()
+        if sets is not None and len(some := (sets[:size] >= 0).nonzero()[:, 0]):
+            blocks = self._covariance[some[:, None], some] * (sets[some, None] == sets[some])
+            precision[some] = torch.linalg.inv_ex(blocks).inverse.diagonal()
+        information[:size] = (precision - 1).clamp_min(0) / prior[:size].clamp_min(1e-300)
         for nodes in self.tree.crossed:  # a factor's mean departure blurs the root's coefficient
             pull = (known[nodes] / (1 + self.sd[nodes].double() ** 2 * known[nodes])).sum(0).clamp_min(1e-300)
             blur = (1 / pull - 1 / known[nodes].sum(0).clamp_min(1e-300)).clamp_min(0)
@@ -136,18 +147,20 @@ class Precision:
         degrees[0] = 1 - 1 / (1 + prior[0] * root_information)
         return degrees.to(self.sd)
 
-    def contrasts(self, score: Tensor) -> tuple[Tensor, Tensor]:
+    def contrasts(self, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the rows say of each departure if the root's prior is flat, so that only differences count.
 
         Args:
             score: The log likelihood's gradient in each coefficient at the mode, `N x D`.
 
         Returns:
-            That gradient, and its variance, as they would then be. The root's rows mean nothing.
+            That gradient, and its variance, as they would then be; and that variance if the node's parent
+            were known. The root's rows mean nothing.
         """
         known = self._known[0].double().clamp_min(1e-300)
         information, pull = self._down(1 / known)
         common = (score[0] / known).repeat(len(score), 1)
         for nodes in self.tree.crossed:
             common[nodes] = score[nodes].sum(0) / pull[nodes].sum(0).clamp_min(1e-300)
-        return score - pull * common, information
+        own = self._known.double()
+        return score - pull * common, information, own / (1 + self.sd.double() ** 2 * own)

@@ -26,7 +26,7 @@ SPIKES = (0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)  # the last two suit tho
 # How variance spreads along an effect's functions, smoothest first: its peak, and its decay on either side.
 SHAPES = (*((0, rate) for rate in (0.15, 0.35, 0.7, 1.2, 2, 4, 10)), (1, 1.5), (1, 6), (3, 0.7))
 SCATTERS = (0.5, 2.0)  # of one function's log variance about that shape
-SHAPE_COUNTS = (0.05, 0.1, 0.25, 0.5, 1, 1, 2, 0.15, 0.15, 0.05)
+SHAPE_COUNTS = (0.1, 0.15, 0.3, 0.5, 1, 1, 2, 0.25, 0.25, 0.1)
 SCATTER_COUNTS = (1.0, 0.5)
 MAIN_TOTAL, MAIN_WIDTH = 1.0, 1.0
 USUAL_RATIO, LEAST_RATIO = 0.1, 1e-3
@@ -53,7 +53,10 @@ MOST_TERMS = 2000  # but a wide table may have one more for each column or level
 LEADING_COLUMNS = (
     150  # these columns keep their first function throughout, so that a group's own effect shows
 )
-VARYING_NATS, VARYING_SHARE = 5.0, 0.05  # if departures are worth this much, idle terms are scored by group too
+VARYING_NATS, VARYING_SHARE = (
+    5.0,
+    0.05,
+)  # if departures are worth this much, idle terms are scored by group too
 ROUND_LOSS = 5e-4  # the share of the fit's worth that a round may leave out,
 FINAL_LOSS, IDLE_NATS = 1e-3, 0.8  # and the same at the end, which is at least this much
 
@@ -78,3 +81,5 @@ CORNER_ENTRY = 0.6  # the same for a corner, whose test leaves out what the pair
 FOUND_NATS = 5.0
 LITTLE_NATS = 20.0
 CUT_MARGIN = 2.5
+MAIN_HEREDITY = 0.2
+LEAST_CALIBRATION = 0.5

@@ -119,7 +119,9 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     basis = _own_functions(state, cells)
     gram = (basis * weight[:, None]) @ basis.mT + torch.eye(basis.shape[1], device=basis.device)
     slope = pad(basis[:, :_WIDE] @ residual[..., None], (0, 0, 0, basis.shape[1] - _WIDE))
-    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), torch.cat([slope, basis], dim=2), upper=False)
+    whitened = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(gram), torch.cat([slope, basis], dim=2), upper=False
+    )
     basis = whitened[..., 1:]
     residual = residual - weight * (whitened[..., :1] * basis).sum(1)
     explained, whole = _over_cuts(basis * weight[:, None]), _over_cuts(weight)

@@ -116,6 +116,8 @@ def read_functions(structure: Structure, problem: Problem) -> Functions:
     pairable = bases.interacting(
         None if unordered else structure.anova.interaction_functions or c.PAIR_FUNCTIONS
     )
+    # Of two levels, one says it all.
+    values *= bases.interacting(len(own))[own, None]
     square, nothing = values.square().mean(1), values.new_zeros(len(own))
     rank = bases.rank[own] * (role == Role.SMOOTH) * (not unordered)
     level = nothing.double()

@@ -4,7 +4,10 @@ import math
 from dataclasses import replace
 
 
-from ..inference.iterative import LocalRows, TableSolver
+import torch
+
+from ..inference.iterative import TableSolver
+from ..inference.profiled import rows_for_mode
 from ..operators import Design
 from . import constants as c
 from .state import Fit, Problem, State, left_by_others
@@ -13,10 +16,10 @@ _SUBJECT_TERMS = 64
 
 
 def fit_rows(problem: Problem, state: State) -> Fit:
-    """Find the mode from the last one, and take each coefficient's own prior back out of its posterior."""
+    """Find the mode from the last one, and what the rows say there of each coefficient."""
     terms, tree, scale = state.terms(), problem.tree, problem.scale
     design = Design(terms, state.functions.values[terms.functions].T, problem.tiling)
-    rows = LocalRows(design, problem.observations.tempered(state.design_effect))
+    rows = rows_for_mode(design, problem.observations.tempered(state.design_effect))
     keys = state.layout.keys[state.active]
     variance = state.variances(tree).clamp_min(math.exp(c.LOG_VARIANCES[0]))
     solver = TableSolver(rows, tree, (variance * scale**2).to(design.values), c.MODE_TOLERANCE)
@@ -25,25 +28,33 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     precision, weight = solver.precision, rows.curvature.float() * scale**2
     root = precision.root_information()
     degrees = precision.degrees(root).sum(0).float()
-    score, information = precision.contrasts(coefficients.double() / variance / scale)
-    score, information = score * scale, information * scale**2
-    information = information / (1 - variance * information).clamp_min(1e-9)
-    information *= left_by_others(weight, degrees)  # the groups' terms were taken to be orthogonal
-    score[0], information[0] = coefficients[0] / variance[0], root * scale**2
-    effects = design.evaluate(solver.totals(solver.theta).index_fill(1, keys[:1], 0)).float() / scale
+    score, information, plain = precision.contrasts(coefficients.double() / variance / scale)
+    score, information, plain = score * scale, information * scale**2, plain * scale**2
+    left = left_by_others(weight, degrees)  # the groups' terms were taken to be orthogonal
+    factor = left / (1 - variance * plain * (1 - left))
+    information, plain = information * factor, plain * factor
+    roots = torch.stack([root, precision.root_information(state.layout.siblings[state.active])]) * scale**2
+    score[0], (information[0], plain[0]) = coefficients[0] / variance[0], roots / (1 + variance[0] * roots)
+    mode = solver.totals(solver.theta)
+    departure = design.evaluate(torch.stack([mode, mode.index_fill(1, keys[:1], 0)]))
+    effects = departure[1].float() / scale
     effects = effects - weight @ effects / weight.sum().clamp_min(1e-30)
     return Fit(
         keys=keys,
         coefficients=coefficients,
-        score=(score * (1 + variance * information)).float(),
-        information=information.float(),
+        variance=variance,
+        score=score,
+        information=information,
+        plain=plain,
         curvature=tree.up(solver.sums.squares).float() * scale**2,
-        departure=rows.departure,
+        departure=departure[0],
         residual=rows.alpha.float() * scale,
         weight=weight,
         degrees=degrees,
+        spread=(rows.alpha**2 / rows.observations.weight.clamp_min(1e-30)).sum().float()
+        / rows.curvature.sum().float().clamp_min(1e-30),
         total=weight @ effects**2 / 2,
-        loss=rows.observations.loss(rows.departure) / rows.observations.weight.sum(),
+        loss=rows.observations.loss(departure[0]) / rows.observations.weight.sum(),
     )
 
 
@@ -53,9 +64,7 @@ def update_design_effect(problem: Problem, state: State, fit: Fit) -> State:
     Dividing the weights by it makes the likelihood as sure as the rows warrant. The subjects' part is
     averaged over the main effects with the most degrees of freedom.
     """
-    given = problem.observations.weight.float()
-    spread = (fit.residual**2 / given.clamp_min(1e-30)).sum() * state.design_effect / fit.weight.sum()
-    effect = spread.clamp_min(1)
+    effect = fit.spread.clamp_min(1)
     if problem.subject is not None:
         factors = state.candidates.factors[state.active]
         degrees, top = (fit.degrees * (factors[:, 1] < 0)).topk(min(_SUBJECT_TERMS, len(factors)))

@@ -66,6 +66,12 @@ class Layout:
         return torch.zeros_like(self.effect_pool).index_add_(0, self.effect, self.rank) > 0
 
     @cached_property
+    def siblings(self) -> Tensor:
+        """The effect of each term that has others of its rank there, as a category's levels do; else -1."""
+        flat = (self.rank == 0).long()
+        return torch.where(flat * self.by_effect(flat) > 1, self.effect, -1)
+
+    @cached_property
     def leading(self) -> Tensor:
         """Which are a column's first smooth function, its indicator, or one of its levels."""
         return (self.pool == Pool.MAIN) & (self.rank == 0)

@@ -65,8 +65,12 @@ def plausibility(priors: Priors, mass: Tensor, total: Tensor, width: Tensor) -> 
     A pool is as likely to have nothing in it as not. Otherwise the variance of all its effects together is
     expected near `total`, to within `width` on the log scale. `mass` is that variance if each has size one.
     """
-    distance = ((mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre) / width[:, None]
-    weight = -(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF) - torch.log1p(mass[:, None] * priors.share / c.USUAL_EFFECTS)
+    distance = ((mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre) / width[
+        :, None
+    ]
+    weight = -(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF) - torch.log1p(
+        mass[:, None] * priors.share / c.USUAL_EFFECTS
+    )
     return pad(torch.log_softmax(weight, dim=1), (0, 1), value=c.NULL_ODDS)
 
 

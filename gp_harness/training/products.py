@@ -61,7 +61,9 @@ def _pair_tests(problem: Problem, state: State, fit: Fit, functions: Tensor) -> 
     A pair is tested for one effect in all rows, and for an effect of its own in each outermost group.
     """
     pairs, by_group = _all_pairs(state, functions), problem.strata if len(problem.tree) > 1 else None
-    score, variance = product_moments(state.functions, pairs, fit.residual, robust_weight(state, fit), by_group)
+    score, variance = product_moments(
+        state.functions, pairs, fit.residual, robust_weight(state, fit), by_group
+    )
     strata, variance = len(score), variance + _FLOOR
     common = score.sum(0) ** 2 / variance.sum(0) / 2
     apart = (score**2 / variance).sum(0).clamp_min(strata) / strata

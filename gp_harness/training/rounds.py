@@ -26,7 +26,9 @@ def first_state(problem: Problem, functions: Functions) -> State:
     layers = 1 + int(problem.tree.layer.max())
     usable = (problem.allowed[functions.column].any(1) & (functions.square > 0)).nonzero()
     terms = Candidates.new(usable.new_zeros(1, 0), Pool.INTERCEPT, layers)
-    terms = replace(terms, active=~terms.active, variance=(terms.variance + c.USUAL_RATIO).index_fill(1, terms.pool, 1))
+    terms = replace(
+        terms, active=~terms.active, variance=(terms.variance + c.USUAL_RATIO).index_fill(1, terms.pool, 1)
+    )
     nothing = Keyed(keys_of(terms.factors), terms.doubt.new_zeros(len(problem.tree), 1))
     shapes = shape_prior(terms.doubt.new_zeros(len(Pool), len(c.SCATTERS), len(c.SHAPES)))
     missing = functions.role[usable[:, 0]] == Role.MISSING
@@ -55,9 +57,15 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
     cells, last, searches, found_at = None, None, 0, 0
     for round_ in range(c.MOST_ROUNDS):
         fit = fit_rows(problem, state)
-        problem.observations.likelihood.update(problem.observations.statistics(fit.departure), float(fit.degrees.sum()))
+        problem.observations.likelihood.update(
+            problem.observations.statistics(fit.departure), float(fit.degrees.sum())
+        )
         state = update_design_effect(problem, state, fit)
-        moved = float("inf") if last is None else float(fit.weight @ ((fit.departure - last) / problem.scale).float() ** 2) / 2
+        moved = (
+            float("inf")
+            if last is None
+            else float(fit.weight @ ((fit.departure - last) / problem.scale).float() ** 2) / 2
+        )
         last = fit.departure
         state = score_fitted(update_private(state, fit, tree), fit, tree)
         searching = round_ in c.SEARCH_ROUNDS and (searches < c.LEAST_SEARCHES or found_at == round_ - 2)
@@ -72,7 +80,9 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
             state = drop_rough_terms(state)
         state = update_effects(state, columns)
         calm = moved < max(c.CALM_NATS, c.CALM_SHARE * float(fit.worth.sum()))
-        done = round_ + 1 == c.MOST_ROUNDS or (calm and searches >= c.LEAST_SEARCHES and round_ > found_at + 2 and not searching)
+        done = round_ + 1 == c.MOST_ROUNDS or (
+            calm and searches >= c.LEAST_SEARCHES and round_ > found_at + 2 and not searching
+        )
         state = close_columns(state, fit, columns) if done else select_terms(state, fit)
         if done or (round_ > 3 and round_ % 2):
             state = retire_cuts(state)

@@ -14,43 +14,38 @@ from .state import Fit, Problem, State
 _WORK_VALUES = 2**22
 
 
-def given(score: Tensor, information: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """What the rows say of a further coefficient, for terms that already have one of this `variance`."""
-    shrink = 1 / (1 + variance * information)
-    return score * shrink, information * shrink
+def _summed(sums: Tensor, variance: Tensor | float, most: Tensor) -> Tensor:
+    """`square`, `information` and `count` for coefficients that share a `variance`, stacked.
 
-
-def _summed(sums: Tensor, variance: Tensor | float) -> Tensor:
-    """`square`, `information` and `count` for a layer, stacked on the first dimension.
-
-    `sums` stacks its coefficients' sums of squared score, of information and of its square, each `given`
-    their present `variance`. The summary has the same slope of the evidence there as they have.
+    `sums` stacks their sums of squared score, of information, and of information times `plain`, as `Fit` has
+    them. The summary has the evidence's slope at `variance`. Its information is no more than `most`.
     """
     square, total, second = sums
-    each = second / total.clamp_min(1e-20)
-    growth = 1 / (1 - variance * each).clamp_min(1e-6)
-    return torch.stack([square * growth**2, each * growth, total / each.clamp_min(1e-20)])
+    each = (second / total.clamp_min(1e-30)).clamp_min(1e-30)
+    growth = 1 / (1 - variance * each).maximum(each / most.clamp_min(1e-30)).clamp_max(1)
+    return torch.stack([square * growth**2, each * growth, total / each]).float()
 
 
 def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
-    """Record what the fit says of its own terms."""
+    """Record what the fit says of its own terms. The root's coefficient stands for the groups' mean."""
     old, fitted = state.candidates, torch.searchsorted(state.layout.keys, fit.keys)
-    own = torch.stack([fit.score[0] ** 2, fit.information[0], torch.ones_like(fit.degrees)])[:, None]
-    if len(tree) > 1:
-        shared = old.variance[fitted].T
-        score, information = given(fit.score, fit.information, shared[tree.layer] + state.private.at(fit.keys))
-        parts = torch.stack([score**2, information, information**2])
-        sums = parts.new_zeros(3, *shared.shape).index_add_(1, tree.layer, parts)
-        own = torch.cat([own, _summed(sums[:, 1:], shared[1:])], dim=1)
+    parts = torch.stack([fit.score**2, fit.information, fit.information * fit.plain])
+    variance, most = old.variance[fitted].T.double(), fit.curvature[0]
+    sums = parts.new_zeros(3, *variance.shape).index_add_(1, tree.layer, parts)
+    groups = _summed(sums[:, 1:], variance[1:], most)
+    root = _summed(sums[:, :1], variance[0] + (variance[1:] / (groups[2] + 1)).sum(0), most)
+    own = torch.cat([root, groups], dim=1)
+    own[2] *= fit.calibration
     square, information, count = (
-        known.index_copy(0, fitted, new.T) for known, new in zip((old.square, old.information, old.count), own, strict=True)
+        known.index_copy(0, fitted, new.T)
+        for known, new in zip((old.square, old.information, old.count), own, strict=True)
     )
     return replace(state, coefficients=Keyed(fit.keys, fit.coefficients)).knowing(
         square=square,
         information=information,
         count=count,
-        curvature=old.curvature.index_copy(0, fitted, fit.curvature[0]),
-        overlap=old.overlap.index_copy(0, fitted, fit.information[0] / fit.curvature[0].clamp_min(1e-30)),
+        curvature=old.curvature.index_copy(0, fitted, most),
+        overlap=old.overlap.index_copy(0, fitted, root[1, 0] * root[2, 0] / most.clamp_min(1e-30)),
     )
 
 
@@ -61,7 +56,11 @@ def product_moments(
 
     The result is `2 x strata x T`. One matrix product serves all terms that share their first factors.
     """
-    keys, row = (factors[:, :-1] * factors.new_tensor([len(functions), 1])[3 - factors.shape[1] :]).sum(1).unique(return_inverse=True)
+    keys, row = (
+        (factors[:, :-1] * factors.new_tensor([len(functions), 1])[3 - factors.shape[1] :])
+        .sum(1)
+        .unique(return_inverse=True)
+    )
     heads = torch.stack([keys // len(functions), keys % len(functions)], dim=1)[:, 3 - factors.shape[1] :]
     tails, place = factors[:, -1].unique(return_inverse=True)
     left, right = functions.product(heads), functions.values.index_select(0, tails)
@@ -80,7 +79,9 @@ def product_moments(
 
 def groups_differ(fit: Fit) -> bool:
     """Whether departures in effects, and not only in the intercept, are a large part of the fit."""
-    return len(fit.worth) > 1 and bool(fit.worth[1:, 1:].sum() > c.VARYING_NATS + c.VARYING_SHARE * fit.worth.sum())
+    return len(fit.worth) > 1 and bool(
+        fit.worth[1:, 1:].sum() > c.VARYING_NATS + c.VARYING_SHARE * fit.worth.sum()
+    )
 
 
 def score_idle(problem: Problem, state: State, fit: Fit) -> State:
@@ -110,9 +111,10 @@ def score_idle(problem: Problem, state: State, fit: Fit) -> State:
     own = torch.stack([common**2, whole, torch.ones_like(whole)])[:, None]
     if strata is not None:  # only the groups' differences count
         share = information / whole.clamp_min(1e-20)
-        score, information = score - share * common, information * (1 - share)
-        sums = torch.stack([score**2, information, information**2]).sum(1, keepdim=True)
-        own = torch.cat([own, _summed(sums, 0.0)], dim=1)
+        contrast, spread = score - share * common, information * (1 - share)
+        sums = torch.stack([contrast**2, spread, spread * information]).sum(1, keepdim=True)
+        own = torch.cat([own, _summed(sums, 0.0, whole)], dim=1)
+    own[2] *= fit.calibration
     square, information, count = (known.clone() for known in (old.square, old.information, old.count))
     for table, new in zip((square, information, count), own, strict=True):
         table[idle, : len(new)] = new.T

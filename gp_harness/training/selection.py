@@ -14,8 +14,7 @@ def worths(state: State, fit: Fit) -> tuple[Tensor, Tensor]:
     terms = state.candidates
     # An idle term has to earn its place with what the others leave it.
     root = terms.mean_square[:, 0] * torch.where(terms.active, terms.curvature, terms.information[:, 0]) / 2
-    private = state.private.at(fit.keys)[1:]
-    own = (fit.score[1:] * private / (1 + private * fit.information[1:])) ** 2 * fit.curvature[1:]
+    own = (fit.score.float() * state.private.at(fit.keys)) ** 2 * fit.curvature
     own = Keyed(fit.keys, own.sum(0, keepdim=True)).at(state.layout.keys)[0]
     return root * (state.layout.order > 0), ((terms.mean_square * terms.information)[:, 1:].sum(1) + own) / 2
 
@@ -32,7 +31,9 @@ def _activate(state: State, chosen: Tensor) -> State:
     """Fit the `chosen` candidates, the intercept, and the main effect of every function in a product."""
     terms = state.candidates
     places = terms.factors % (len(state.functions) + 1)
-    uses = places.new_zeros(len(state.functions) + 1).index_add_(0, places.flatten(), chosen.repeat_interleave(3).long())
+    uses = places.new_zeros(len(state.functions) + 1).index_add_(
+        0, places.flatten(), chosen.repeat_interleave(3).long()
+    )
     active = chosen | ((state.layout.order == 1) & (uses[places[:, 0]] > 0)) | (state.layout.order == 0)
     return state.knowing(active=active, claim=torch.zeros_like(terms.claim))
 
@@ -41,7 +42,9 @@ def select_terms(state: State, fit: Fit) -> State:
     """Choose the next fit's terms: the worthiest, and those that must be fitted to be judged."""
     terms, layout, (root, groups) = state.candidates, state.layout, worths(state, fit)
     worth = root + groups
-    most = min(c.MOST_TERMS, c.USUAL_TERMS + int(layout.leading.sum()), c.LEADING_COLUMNS + len(fit.weight) // 2)
+    most = min(
+        c.MOST_TERMS, c.USUAL_TERMS + int(layout.leading.sum()), c.LEADING_COLUMNS + len(fit.weight) // 2
+    )
     chosen = _beyond(worth, c.ROUND_LOSS * worth.sum(), most) | (terms.claim > 0)
     if len(fit.score) > 1:
         chosen |= _beyond((worth + 1) * layout.leading, 0.0, c.LEADING_COLUMNS)
@@ -51,7 +54,10 @@ def select_terms(state: State, fit: Fit) -> State:
 def drop_rough_terms(state: State) -> State:
     """On a wide table, give up the rough functions of all but the strongest columns, unless they stand out."""
     terms, layout = state.candidates, state.layout
-    columns, rough = len(state.functions.column.unique()), (layout.order == 1) & (layout.rank >= c.PAIR_FUNCTIONS)
+    columns, rough = (
+        len(state.functions.column.unique()),
+        (layout.order == 1) & (layout.rank >= c.PAIR_FUNCTIONS),
+    )
     if columns <= c.LEADING_COLUMNS or not rough.any():
         return state
     nats = terms.square[:, 0] / terms.information[:, 0].clamp_min(1e-12) / 2
@@ -76,7 +82,9 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
     worth = sum(worths(state, fit)) * state.candidates.active
     total = worth.sum()
     budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / fit.total.clamp_min(1e-30)) ** 4)
-    import builtins; builtins.TOT=float(fit.total)
+    import builtins
+
+    builtins.TOT = float(fit.total)
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
     worth = worth * of_factors(is_open, state.layout.columns, True).all(1)
     return _activate(state, _beyond(worth, c.ROUND_LOSS * total, len(worth)))

@@ -107,33 +107,39 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The mode at a state's variances, and what the rows say there of each coefficient, given the others.
+    """The mode at a state's variances, and what the rows say there of each coefficient.
 
-    That is a log likelihood of `score * b - information * b^2 / 2` for a coefficient `b`.
+    The log evidence rises with a coefficient's prior variance at the rate `(score^2 - information) / 2`.
 
     Attributes:
         keys: The `D` terms'.
         coefficients: The mode, `N x D`.
-        score: `N x D`.
-        information: `N x D`.
+        variance: Their prior variances, `N x D`.
+        score: The log likelihood's gradient in each, `N x D`. This and the next two are in float64.
+        information: That score's variance under the model, `N x D`.
+        plain: The same if the coefficients that share its prior variance were known, `N x D`.
         curvature: The sum of W times each squared term over the rows at or below each node, `N x D`.
         departure: Each row's latent value less its prior mean, in the family's own units: `n`.
         residual: The log likelihood's gradient, `n`.
         weight: W, `n`.
         degrees: The degrees of freedom of each term, `D`.
+        spread: The squared residuals over what the likelihood expects of them.
         total: The nats that all terms but the intercepts are worth together.
         loss: The mean negative log likelihood.
     """
 
     keys: Tensor
     coefficients: Tensor
+    variance: Tensor
     score: Tensor
     information: Tensor
+    plain: Tensor
     curvature: Tensor
     departure: Tensor
     residual: Tensor
     weight: Tensor
     degrees: Tensor
+    spread: Tensor
     total: Tensor
     loss: Tensor
 
@@ -144,10 +150,24 @@ class Fit:
         worth[0, 0] = 0
         return worth
 
+    def without(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """`score` and `information` if each coefficient alone had this much less prior variance (`N x D`)."""
+        growth = 1 / (1 - variance * self.information).clamp_min(1e-9)
+        return (self.score * growth).float(), (self.information * growth).float()
+
     @cached_property
     def left_by_others(self) -> Tensor:
         """The share of its curvature that this fit leaves to an unrelated term."""
         return left_by_others(self.weight, self.degrees)
+
+    @cached_property
+    def calibration(self) -> Tensor:
+        """What a useless term's squared score is, as a share of its information. It is at most one.
+
+        Where outcomes are nearly certain, W at the mode overstates how much the scores vary. Taken at its
+        word, it would make every weak effect look like none.
+        """
+        return (self.spread / self.left_by_others).clamp(c.LEAST_CALIBRATION, 1)
 
 
 def left_by_others(weight: Tensor, degrees: Tensor) -> Tensor:

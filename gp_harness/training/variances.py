@@ -11,8 +11,16 @@ from ..operators import Tree
 from . import constants as c
 from .candidates import Keyed, Pool
 from .functions import of_factors
-from .pooling import curves, shape_prior, plausibility, effect_posterior, log_grid, matching_variance, pooled_posterior, size_priors
-from .scoring import given
+from .pooling import (
+    curves,
+    shape_prior,
+    plausibility,
+    effect_posterior,
+    log_grid,
+    matching_variance,
+    pooled_posterior,
+    size_priors,
+)
 from .state import Fit, State
 
 
@@ -20,6 +28,7 @@ def heredity(state: State, columns: int) -> Tensor:
     """Each candidate's expected log variance against the largest of its pool: a pair goes with its columns."""
     layout = state.layout
     size = state.candidates.variance.sum(1) * layout.size * state.candidates.active
+    size = size * torch.where(layout.order > 1, 1.0, c.MAIN_HEREDITY)
     by_column = layout.by_column(size, columns)
     elsewhere = of_factors(by_column, layout.columns[:, :2], 0.0) - layout.by_effect(size)[:, None]
     relative = elsewhere.clamp_min(0) / by_column.max().clamp_min(1e-30) + c.HEREDITY_FLOOR
@@ -42,10 +51,15 @@ def departure_ratios(state: State) -> Tensor:
     mains = (layout.size * (layout.order == 1)) @ terms.variance
     expected = (mains[1:] / mains[0].clamp_min(1e-30) + c.LEAST_RATIO)[:, None].repeat(1, len(Pool))
     expected[:, : Pool.MAIN + 1] = c.USUAL_RATIO
-    priors, ones = size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device), torch.ones_like(expected).flatten()
+    priors, ones = (
+        size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device),
+        torch.ones_like(expected).flatten(),
+    )
     log_weight = plausibility(priors, ones, expected.flatten(), c.FURTHER_WIDTH * ones)
     pool = layout.effect_pool[:, None] + len(Pool) * torch.arange(layers, device=root.device)
-    posterior = pooled_posterior(evidence.view(effects * layers, -1), pool.flatten(), priors.table, log_weight)
+    posterior = pooled_posterior(
+        evidence.view(effects * layers, -1), pool.flatten(), priors.table, log_weight
+    )
     slab = posterior[:, 1:].sum(1)
     ratio = slab * (posterior[:, 1:] @ log_grid(root.device)[1:] / slab.clamp_min(1e-30)).exp()
     return pad(ratio.view(effects, layers)[layout.effect], (1, 0), value=1.0)
@@ -86,19 +100,31 @@ def _doubt(square: Tensor, information: Tensor, posterior: Tensor) -> Tensor:
 def update_effects(state: State, columns: int) -> State:
     """Every candidate's variance, from its posterior under the prior of its pool. Its departures count too."""
     old, layout, ratio = state.candidates, state.layout, departure_ratios(state)
-    parts = (old.square * ratio, old.information * ratio, old.count)
-    evidence, degrees = (curve.view(*ratio.shape, -1).sum(1) for curve in curves(*(part.flatten() for part in parts)))
+    shares = ratio.index_add(1, layout.pool[:1], (ratio / (old.count + 1))[:, 1:].sum(1, keepdim=True))
+    parts = (old.square * shares, old.information * shares, old.count)
+    evidence, degrees = (
+        curve.view(*ratio.shape, -1).sum(1) for curve in curves(*(part.flatten() for part in parts))
+    )
     offset = ratio.new_zeros(len(layout.effect_pool)).index_copy_(0, layout.effect, heredity(state, columns))
     mass = offset.new_zeros(len(Pool)).index_add_(0, layout.effect_pool, layout.effect_size * offset.exp())
-    log_weight = plausibility(size_priors(c.SLAB_CENTRES, c.SPIKES, offset.device), mass, *expected_totals(state))
+    log_weight = plausibility(
+        size_priors(c.SLAB_CENTRES, c.SPIKES, offset.device), mass, *expected_totals(state)
+    )
     posterior, shapes = effect_posterior(evidence, layout, offset, state.shape_prior, log_weight)
     # An effect tells of the common shape as far as it has degrees of freedom.
-    say = torch.zeros_like(offset).index_add_(0, layout.effect, (posterior * degrees).sum(1)).clamp_max(1) * layout.shaped
-    counts = torch.zeros_like(state.shape_prior).index_add_(0, layout.effect_pool, shapes * say[:, None, None])
+    say = (
+        torch.zeros_like(offset).index_add_(0, layout.effect, (posterior * degrees).sum(1)).clamp_max(1)
+        * layout.shaped
+    )
+    counts = torch.zeros_like(state.shape_prior).index_add_(
+        0, layout.effect_pool, shapes * say[:, None, None]
+    )
     variance = matching_variance(degrees, posterior) * (old.count[:, 0] > 0)
     variance[0] = 1  # the intercept's own prior is flat, and its ratios are the groups' variances
     doubt = _doubt(old.square[:, 0], old.information[:, 0], posterior)
-    return damp(replace(state, shape_prior=shape_prior(counts)).knowing(doubt=doubt), variance[:, None] * ratio)
+    return damp(
+        replace(state, shape_prior=shape_prior(counts)).knowing(doubt=doubt), variance[:, None] * ratio
+    )
 
 
 def update_private(state: State, fit: Fit, tree: Tree) -> State:
@@ -107,13 +133,12 @@ def update_private(state: State, fit: Fit, tree: Tree) -> State:
     leading = state.layout.leading[fitted].nonzero()[:, 0]
     if len(tree) == 1 or not len(leading):
         return state
-    shared = state.candidates.variance[fitted[leading]].T
-    score, information = given(fit.score[1:, leading], fit.information[1:, leading], shared[tree.layer[1:]])
+    score, information = (values[1:, leading] for values in fit.without(state.private.at(fit.keys)))
     evidence, degrees = curves(score.flatten() ** 2, information.flatten(), 1.0)
     priors = size_priors(c.PRIVATE_CENTRES, c.PRIVATE_SPIKES, score.device).table
-    log_weight = score.new_zeros(len(shared), len(priors))
+    log_weight = score.new_zeros(state.candidates.variance.shape[1], len(priors))
     log_weight[:, -1] = math.log(len(priors))
     posterior = pooled_posterior(evidence, tree.layer[1:].repeat_interleave(len(leading)), priors, log_weight)
-    private = torch.zeros_like(fit.score)
+    private = torch.zeros_like(fit.variance)
     private[1:, leading] = matching_variance(degrees, posterior).view_as(score)
     return replace(state, private=Keyed(fit.keys, private))
