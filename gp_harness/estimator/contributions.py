@@ -18,6 +18,7 @@ __all__ = ["Decomposition", "Split", "contributions", "decompose"]
 
 _WORK_VALUES = 2**20  # the size of a chunk's temporaries
 _LEAST_ROWS = 32
+_RAW = 4  # a column's whole basis is evaluated, however few of its functions are in use
 
 # By every effect; the same with the triples in one sum; or by Shapley's shares.
 Split: TypeAlias = Literal["effects", "contributions", "shapley"]
@@ -88,7 +89,7 @@ class Decomposition:
         """`c` rows of one node of the hierarchy, and their basis functions (`F x c`), with `c` kept small."""
         kernel, functions, nested = self.tables.kernel, self.tables.terms.functions, self.nodes[:, 0]
         width = len(self.tables.terms) if self.crossed else len(self.effects.formed(shared=shapley))
-        outer = max(_LEAST_ROWS, _WORK_VALUES // max(1, len(functions), self.x.shape[1]))
+        outer = max(_LEAST_ROWS, _WORK_VALUES // max(1, _RAW * len(functions), self.x.shape[1]))
         inner = max(_LEAST_ROWS, _WORK_VALUES // (1 + width + shapley * (len(functions) + len(self.names))))
         for rows in nested.argsort(stable=True).split(outer) if len(self.x) else ():
             values = kernel.anova_kernel.bases(self.x[rows][:, kernel.covariate_dims], functions)

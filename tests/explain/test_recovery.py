@@ -35,7 +35,8 @@ def test_each_groups_main_effects_follow_the_true_ones(fitted):
         table = explain.main_effect(model, data.X, column, by_group=True, bands=False)
         for group, curve in table[table["level"] == "group"].groupby("group"):
             truth = data.true_main_effect(column, curve["value"])[group].to_numpy()
-            records.append((truth.std(), np.corrcoef(truth, curve["effect"])[0, 1]))
+            flat = not np.ptp(curve["effect"].to_numpy())
+            records.append((truth.std(), 0 if flat else np.corrcoef(truth, curve["effect"])[0, 1]))
     curves = pd.DataFrame(records, columns=["sd", "correlation"])
     found = curves.loc[curves["sd"] > NEGLIGIBLE_SD, "correlation"]
     print(f"{len(found)} of {len(curves)} curves: least {found.min():.3f}, median {found.median():.3f}")
