@@ -79,7 +79,7 @@ def test_a_category_beyond_the_limit_pools_its_rare_levels():
 
 @pytest.mark.parametrize(
     ("options", "mend"),
-    [({"order": 4, "prediction": "full"}, '"divide"'), ({"group_columns": "bed"}, "group_columns")],
+    [({"order": 4, "prediction": "full"}, '"divide"'), ({"group_columns": "bed"}, "coarser groups")],
 )
 def test_a_job_too_large_is_refused_before_training(options, mend, monkeypatch):
     monkeypatch.setattr(_memory, "memory_budget", lambda device: 2**28)

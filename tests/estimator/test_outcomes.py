@@ -145,7 +145,9 @@ def test_a_counts_mean_and_interval_follow_its_exposure(kind, models):
     assert_allclose(model.predict(X, years), years * model.predict(X))
     mean = years * np.exp(f)
     truth = stats.poisson(mean[:, None]) if kind == "poisson" else stats.nbinom(2, 2 / (2 + mean[:, None]))
-    assert_allclose(model.predict_interval(X, 0.8, years).mean(0), truth.ppf([0.1, 0.9]).mean(0), rtol=0.12)
+    assert_allclose(
+        model.predict_interval(X, 0.8, years).mean(0), truth.ppf([0.1, 0.9]).mean(0), rtol=0.05, atol=0.05
+    )
     assert model.score(X, y, exposure=years) == pytest.approx(r2_score(y, model.predict(X, years)))
     with pytest.raises(ValueError, match="fitted with an exposure"):
         model.score(X, y)

@@ -109,7 +109,7 @@ def test_it_holds_no_rows_and_does_not_grow_with_them(order, tmp_path):
         assert not any(n in array.shape for array in safetensors.numpy.load_file(path).values())
         assert b"patient" not in path.read_bytes()
         sizes.append(path.stat().st_size)
-    assert sizes[1] < 1.1 * sizes[0]
+    assert sizes[1] - sizes[0] < 4500  # under a byte a row, though more rows bring more terms
 
 
 def test_every_truncation_and_flipped_bit_is_caught(path):

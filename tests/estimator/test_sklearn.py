@@ -42,7 +42,7 @@ class SurvivalOfNumbers(HarnessSurvival):
     def _records(y):
         if y is None:
             return None
-        time = np.asarray(y, dtype=float).ravel()
+        time = np.asarray(y).real.astype(float).ravel()
         return {"time": np.abs(time), "event": np.ones(len(time))}
 
     def fit(self, X, y, sample_weight=None):
