@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from ..estimator.fitted import Fitted
 from ..frames.table import Table
@@ -44,7 +45,7 @@ def predict_lazily(
         fitted.add_draws(required=True)
     tables = fitted.standard if with_sd else replace(fitted.standard, draws=None)
     job = replace(fitted, standard=tables, history=[], model=None, draw=None), result, with_sd
-    empty = _predict(X._meta, None, job)
+    empty = _predict(make_meta(X), None, job)
     positions, _ = fitted.encoder.locate(Table.read(pd.DataFrame(columns=X.columns)))
     X = only_columns(X, list(positions.values()), keep_width=fitted.schema.names_in is None)
     X, exposure = pushed_down(X, exposure)

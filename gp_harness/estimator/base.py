@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from .modes import plain_modes
 from .options import read_options
 from .outcomes import Outcome
 from .rows import Rows, is_dask
+
+Model = TypeVar("Model", bound="HarnessEstimator")
 
 
 class HarnessEstimator(BaseEstimator):
@@ -63,29 +65,8 @@ class HarnessEstimator(BaseEstimator):
             if is_dask(rows.X):
                 from ..distributed import fit_distributed
 
-                return self._adopt(fit_distributed(rows, outcome, options))
-            return self._adopt(fit_local(rows, outcome, options))
-
-    def _own_attributes(self, outcome: Any) -> dict[str, Any]:
-        """The fitted attributes that only this kind of estimator has."""
-        raise NotImplementedError
-
-    def _adopt(self, fitted: Fitted) -> Self:
-        names = fitted.schema.names_in
-        state = {name: value for name, value in vars(self).items() if name != "feature_names_in_"} | {
-            "_fitted": fitted,
-            "n_features_in_": fitted.schema.n_features_in,
-            "selected_features_": fitted.selected(),
-            "columns_": fitted.schema.describe(),
-            "history_": pd.DataFrame(fitted.history).rename_axis("step"),
-            "prediction_": fitted.prediction,
-            "model_": fitted.model,
-            **self._own_attributes(fitted.outcome),
-        }
-        if names is not None and all(isinstance(name, str) for name in names):
-            state["feature_names_in_"] = np.array(names, dtype=object)
-        self.__dict__ = state  # one step, so that no interruption leaves half of each model
-        return self
+                return adopt(self, fit_distributed(rows, outcome, options))
+            return adopt(self, fit_local(rows, outcome, options))
 
     @property
     def _state(self) -> Fitted:
@@ -142,10 +123,23 @@ def _side_by_side(*columns: Tensor) -> np.ndarray:
     return np.array([column.numpy() for column in columns]).T
 
 
-def restored(kind: type[HarnessEstimator], fitted: Fitted, parameters: Mapping[str, Any]) -> HarnessEstimator:
-    """An estimator with these options and this fit. Options that it does not know are left out."""
-    model = kind(**{name: parameters[name] for name in parameters.keys() & kind().get_params()})
-    return model._adopt(fitted)
+def adopt(model: Model, fitted: Fitted) -> Model:
+    """Give an estimator this fit and its attributes."""
+    names = fitted.schema.names_in
+    state = {name: value for name, value in vars(model).items() if name != "feature_names_in_"} | {
+        "_fitted": fitted,
+        "n_features_in_": fitted.schema.n_features_in,
+        "selected_features_": fitted.selected(),
+        "columns_": fitted.schema.describe(),
+        "history_": pd.DataFrame(fitted.history).rename_axis("step"),
+        "prediction_": fitted.prediction,
+        "model_": fitted.model,
+        **fitted.outcome.attributes(),
+    }
+    if names is not None and all(isinstance(name, str) for name in names):
+        state["feature_names_in_"] = np.array(names, dtype=object)
+    model.__dict__ = state  # one step, so that no interruption leaves half of each model
+    return model
 
 
 def fitted_state(model: HarnessEstimator) -> Fitted:

@@ -69,9 +69,6 @@ class HarnessClassifier(ClassifierMixin, HarnessEstimator):
         """
         return self._fit(Rows(X, y, sample_weight, subjects), Binary())
 
-    def _own_attributes(self, outcome: Binary) -> dict[str, Any]:
-        return {"classes_": outcome.classes}
-
     def decision_function(self, X: Any, return_std: bool = False) -> Any:
         """Each row's logit; with `return_std`, also its posterior standard deviation."""
         return self._latent(X, return_std)

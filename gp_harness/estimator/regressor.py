@@ -94,10 +94,6 @@ class HarnessRegressor(RegressorMixin, HarnessEstimator):
         _check_exposure(outcome, exposure)
         return self._fit(Rows(X, y, sample_weight, subjects, exposure), outcome)
 
-    def _own_attributes(self, outcome: Any) -> dict[str, Any]:
-        scale = outcome.standardisation[1]
-        return {"dispersion_": outcome.dispersion * scale * scale}
-
     def predict(self, X: Any, exposure: Any = None, *, return_std: bool = False) -> Any:
         """The mean outcome of each row. For a Dask DataFrame the result is lazy.
 

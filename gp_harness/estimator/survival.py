@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from ..evaluation.survival import concordance
 from ..frames import read_weights
@@ -45,12 +44,6 @@ class HarnessSurvival(HarnessEstimator):
                 event is 1 or True where it happened, and 0 or False where the row was censored.
         """
         return self._fit(Rows(X, y, sample_weight, subjects), Survival())
-
-    def _own_attributes(self, outcome: Survival) -> dict[str, Any]:
-        hazard = np.array(outcome.hazard)
-        columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
-        baseline = pd.DataFrame(columns, index=pd.Index(outcome.times, name="time"))
-        return {"baseline_": baseline, "follow_up_": outcome.follow_up}
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Each row's log relative hazard: higher is sooner. `return_std` adds its posterior SD."""

@@ -72,6 +72,11 @@ class Amounts(Outcome):
         centre, scale = self.standardisation
         return ((read_amounts(y, X, self.counts, whole=False) - centre) / scale).astype(np.float32)
 
+    def attributes(self) -> dict[str, Any]:
+        assert self.dispersion is not None
+        scale = self.standardisation[1]
+        return {"dispersion_": self.dispersion * scale * scale}
+
     def mean(self, latent: Tensor) -> np.ndarray:
         """The expected outcome, `n`."""
         return self.inverse_link(latent).numpy()

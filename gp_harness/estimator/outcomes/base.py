@@ -95,6 +95,10 @@ class Outcome(ABC):
         """The outcome with what its predictions need of the fitted likelihood and rows."""
         return self
 
+    @abstractmethod
+    def attributes(self) -> dict[str, Any]:
+        """The fitted attributes that only its estimator has."""
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON data."""
         return asdict(self)

@@ -63,6 +63,9 @@ class Binary(Outcome):
     def likelihood(self) -> LaplaceBernoulliLikelihood:
         return LaplaceBernoulliLikelihood()
 
+    def attributes(self) -> dict[str, Any]:
+        return {"classes_": self.classes}
+
     def probabilities(self, latent: Tensor) -> np.ndarray:
         """Those of `classes`, `n x 2`."""
         return (latent[:, None] * latent.new_tensor([-1, 1])).sigmoid().numpy()

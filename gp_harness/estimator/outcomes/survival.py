@@ -83,6 +83,12 @@ class Survival(Outcome):
                 )
         return replace(self, times=times.tolist(), hazard=likelihood.cumulative_baseline(times).tolist())
 
+    def attributes(self) -> dict[str, Any]:
+        hazard = np.array(self.hazard)
+        columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
+        baseline = pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
+        return {"baseline_": baseline, "follow_up_": self.follow_up}
+
     def risk(self, latent: Tensor, times: np.ndarray) -> np.ndarray:
         """The probability of the event by each time, `n x len(times)`."""
         baseline = latent.new_tensor([0.0, *self.hazard])[np.searchsorted(self.times, times, side="right")]
