@@ -9,6 +9,7 @@ nav:
       - Amounts, counts and times: outcomes.md
       - How tables are read: inputs.md
       - Explanations: explanations.md
+      - Discoveries: discoveries.md
       - Evaluation: evaluation.md
       - The model file: model-file.md
       - Scaling out with Dask: scaling.md

@@ -6,15 +6,15 @@ WORK_VALUES = 2**22  # the size of a batch's temporaries
 
 # The statistic. Each mix is a weight, a decay of the functions' variance with their roughness, and how far
 # a rare level is scaled up to count like a common one. None is learned, so the null law is known.
-MIXES = ((0.6, 4.0, 0.0), (0.3, 0.7, 0.5), (0.1, 0.15, 1.0))
+MIXES = ((0.7, 5.0, 0.0), (0.22, 0.7, 0.5), (0.08, 0.15, 1.0))
 MOST_TESTED = 128  # functions in one test: the smoothest, and the commonest levels
-CUT_SHARE = 0.1  # of a main effect's level, for the steps, spikes and bands that training found
+CUT_SHARE = 0.05  # of a main effect's level, for the steps, spikes and bands that training found
 
 # What a test allows for
 MOST_NUISANCE = 1000  # functions, since every test costs their number
-FLOOR_DEGREES = 0.05  # every main effect has a least variance, which may cost this share of the rows,
+FLOOR_DEGREES = 0.03  # every main effect has a least variance, which may cost this share of the rows,
 FLOOR_RANGE = (0.01, 100.0)  # and lies within these multiples of a coefficient's sampling variance
-FLOOR_DECAY = 1.0
+FLOOR_DECAY = 1.5  # of that floor with a function's roughness
 LEAST_DEGREES = 0.05  # a function whose floor is worth less is left out
 INTERCEPT_FLOOR = 0.25  # the same multiple for the groups' intercepts
 GROUP_LEVEL_SHARE = 0.5  # a term with this share of its variance between groups describes the groups

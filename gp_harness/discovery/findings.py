@@ -37,10 +37,11 @@ def _findings(working: Working) -> list[Finding]:
     charges = hypotheses.pairs(working, ranked) | hypotheses.triples(working)
     results |= score_tests(nuisance, [*charges, *hypotheses.clusters(working.library)])
     varying = group_tests(nuisance, ranked)
-    if len(freed := rivals(working, results)):
-        del nuisance
-        promising = [hypothesis for hypothesis, (p, _) in results.items() if p <= c.PROMISING]
-        results |= score_tests(Nuisance(working, intercepts, prior | freed), promising)
+    del nuisance
+    for kinds, freed in zip((("main", "cluster"), ("pair", "triple")), rivals(working, results), strict=True):
+        prior |= freed
+        if promising := [h for h, (p, _) in results.items() if h.kind in kinds and p <= c.PROMISING]:
+            results |= score_tests(Nuisance(working, intercepts, prior), promising)
     return [
         *(Finding(h.kind, h.columns, min(1.0, p * charges.get(h, 1.0))) for h, (p, _) in results.items()),
         *(Finding("groups", (j,), min(1.0, p)) for j, p in varying.items()),
@@ -48,7 +49,7 @@ def _findings(working: Working) -> list[Finding]:
 
 
 def run_tests(model: Any) -> list[Finding]:
-    """Test the terms of a trained `LaplaceGP` or `ExactGP` on its rows, whose subjects are `train_subjects`."""
+    """Test the terms of a trained `LaplaceGP` or `ExactGP` on its rows, within its `train_subjects`."""
     device = next(model.parameters()).device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         return sorted(_findings(linearise(model)))

@@ -101,7 +101,7 @@ def _slopes(nuisance: Nuisance, values: Tensor, residual: Tensor, group: Tensor,
 
 
 def _compare(slopes: Slopes) -> tuple[Tensor, Tensor]:
-    """Each function's p-value (`M`; NaN if fewer than two groups can tell), and its departures' size (`M x G`)."""
+    """Each function's p-value (`M`; NaN unless two groups can tell), and departures' sizes (`M x G`)."""
     information = slopes.information
     count = (information > 0).sum(1, keepdim=True)
     whole = information.sum(1, keepdim=True).clamp_min(1e-100)
@@ -176,7 +176,7 @@ def _choose(working: Working, ranked: Sequence[int]) -> tuple[list[int], set[int
 
 
 def group_tests(nuisance: Nuisance, ranked: Sequence[int]) -> dict[int, float]:
-    """The p-values of the `ranked` columns that vary within groups, over all layers; the first if too many."""
+    """The p-value, over all layers, of each `ranked` column that varies within groups and has room."""
     working = nuisance.working
     layers, functions = int(working.tree.layer.max()), working.library.functions
     if not layers or not ranked:

@@ -46,13 +46,13 @@ def charges(planned: int, found: int, possible: int) -> tuple[float, float]:
 
     With them, Benjamini-Hochberg over the listed terms is the weighted procedure over all `possible` ones.
     """
-    if planned == possible:
+    if planned == possible or not planned + found:
         return 1.0, 1.0
     share = 1 / (1 + c.FOUND_SHARE) if planned else 0.0
     if planned >= share * possible:
         return possible / (planned + found), possible / (planned + found)
-    listed = max(1, planned + found)
-    return planned / max(share, 1e-9) / listed, (possible - planned) / (1 - share) / listed
+    listed = planned + found
+    return max(1, planned * (1 + c.FOUND_SHARE) / listed), (possible - planned) / (1 - share) / listed
 
 
 def pairs(working: Working, ranked: Sequence[int]) -> dict[Hypothesis, float]:

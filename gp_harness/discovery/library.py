@@ -30,8 +30,7 @@ class Library:
     Attributes:
         functions: They, at the rows. The first `fixed` do not depend on the outcome; the rest may.
         fixed: See `functions`.
-        searched: For a step, spike or band, twice the number of those in its column that could have been
-            found in its place; else zero. `F`.
+        searched: For a step, spike or band, the factor on its p-value that pays for its search; else zero.
         columns: `p`.
     """
 
@@ -65,7 +64,7 @@ class Library:
         return self._by_column(self.searched > 0)
 
     def leading(self, ranks: int) -> list[list[int]]:
-        """Each column's `ranks` smoothest functions or its commonest levels, and that of its missing values."""
+        """Each column's `ranks` smoothest functions or commonest levels, and that of its missing values."""
         role, result = self.functions.role.tolist(), []
         for own in self._by_column(self.is_fixed & (self.functions.rank < ranks)):
             levels = [f for f in own if role[f] == Role.LEVEL]
@@ -124,6 +123,17 @@ def _bands(cuts: Functions) -> Functions:
     )
 
 
+def _searched(cuts: Functions) -> Tensor:
+    """Charges by which steps share half of the cuts' level, and spikes a quarter, as do bands.
+
+    Half of the steps' part goes to the tails, where the other functions are flat and the rows are few.
+    """
+    above, below = (cuts.values > 0).sum(1), (cuts.values < 0).sum(1)
+    place = (2 * BINS * above.minimum(below) / (above + below).clamp_min(1)).clamp(1, BINS / 2)
+    share = (1 / BINS + 1 / (2 * place * (1 + math.log(BINS / 2)))) / 4
+    return torch.where(cuts.role == Role.STEP, 1 / share, 4 * BINS) * cuts.is_cut
+
+
 def read_library(structure: Structure, problem: Problem) -> tuple[Library, Tensor]:
     """The library of a kernel, and the places in it of the functions of the kernel's terms."""
     bases, used = structure.anova.bases, structure.terms.functions
@@ -139,8 +149,6 @@ def read_library(structure: Structure, problem: Problem) -> tuple[Library, Tenso
     values = bases(problem.x.T, rest).T.float()
     others = _plain(values, bases.column[rest], bases.role[rest], 0 * rest, bases.level[rest])
     bands = _bands(others)
-    searched = torch.cat(
-        [0 * fixed.square, others.is_cut * 4.0 * BINS, 0 * bands.square + 2 * math.comb(BINS, 2)]
-    )
+    searched = torch.cat([0 * fixed.square, _searched(others), 0 * bands.square + 4 * math.comb(BINS, 2)])
     place = torch.where(learned, len(fixed) + learned.cumsum(0) - 1, used)
     return Library(fixed + others + bands, len(fixed), searched, len(problem.x)), place

@@ -13,7 +13,7 @@ from torch import Tensor
 from . import constants as c
 from .library import Factors, Library
 from .nuisance import Prior
-from .scores import Hypothesis
+from .scores import Results
 from .working import Working
 
 _MOST_SCORE = 25.0  # beyond this an effect is no surer, and must not take all the room for rivals
@@ -47,38 +47,39 @@ def _variants(library: Library, sources: Sequence[Factors], mains: Sequence[Fact
     return found
 
 
-def rivals(working: Working, results: Mapping[Hypothesis, tuple[float, list[float]]]) -> Prior:
-    """The functions that seem to have an effect, and those most correlated with them, under a flat prior."""
+def _flat(working: Working, sources: Mapping[Factors, float], pool: Sequence[Factors]) -> Prior:
+    """Those of the `pool` that are most correlated with the sources, the surest sources' first."""
     library = working.library
+    if not sources or not pool:
+        return Prior(library.as_tensor([]), working.weight[:0])
+    overlap = _overlap(library, list(sources), pool)
+    overlap *= overlap >= overlap.topk(min(len(pool), c.RIVALS_EACH + 1))[0][:, -1:]
+    priority = (overlap * overlap.new_tensor(list(sources.values()))[:, None]).amax(0)
+    room = min(max(int(c.RIVAL_DEGREES * working.rows), c.RIVAL_RANGE[0]), c.RIVAL_RANGE[1])
+    chosen = priority.argsort(descending=True, stable=True)[: min(room, int((priority > 0).sum()))]
+    return Prior(library.as_tensor(pool)[chosen], working.weight.new_full((len(chosen),), c.RIVAL_VARIANCE))
+
+
+def rivals(working: Working, results: Results) -> tuple[Prior, Prior]:
+    """What to free when main effects are tested again, and what to free besides for products.
+
+    Products of correlated columns can mimic any main effect, so a main effect has only those as rivals that
+    seem to have an effect beyond the main ones.
+    """
+    library = working.library
+    effects = {h: result for h, result in results.items() if h.kind != "cluster"}
     scores = {
-        factors: min(square, _MOST_SCORE)
-        for hypothesis, (p, squares) in results.items()
-        if p <= c.PROMISING and hypothesis.kind != "cluster"
+        factors: square
+        for hypothesis, (p, squares) in effects.items()
+        if p <= c.PROMISING
         for factors, square in zip(hypothesis.tested, squares, strict=True)
         if square > c.SOURCE_SCORE
     }
-    sources = sorted(scores, key=scores.__getitem__, reverse=True)[: c.MOST_SOURCES]
-    if not sources:
-        return Prior(library.as_tensor([]), working.weight[:0])
-    mains: list[Factors] = [
-        (f,) for own, cuts in zip(library.own, library.cuts, strict=True) for f in own + cuts
-    ]
-    tested = {
-        factors for hypothesis in results if hypothesis.kind != "cluster" for factors in hypothesis.tested
-    }
-    products = sorted({tuple(sorted(f)) for f in tested | _variants(library, sources, mains) if len(f) > 1})
-    priorities = []
-    for pool in filter(None, (mains, products)):
-        overlap = _overlap(library, sources, pool)
-        near = overlap >= overlap.topk(min(len(pool), c.RIVALS_EACH + 1))[0][:, -1:]
-        priorities.append(
-            (overlap * near * overlap.new_tensor([scores[s] for s in sources])[:, None]).amax(0)
-        )
-    priority = torch.cat(priorities)
-    room = min(
-        max(int(c.RIVAL_DEGREES * working.rows), c.RIVAL_RANGE[0]),
-        c.RIVAL_RANGE[1],
-        int((priority > 0).sum()),
-    )
-    chosen = library.as_tensor(mains + products)[priority.argsort(descending=True, stable=True)[:room]]
-    return Prior(chosen, working.weight.new_full((room,), c.RIVAL_VARIANCE))
+    surest = sorted(scores, key=scores.__getitem__, reverse=True)[: c.MOST_SOURCES]
+    sources = {factors: min(scores[factors], _MOST_SCORE) for factors in surest}
+    joint = {factors: score for factors, score in sources.items() if len(factors) > 1}
+    mains: list[Factors] = [(f,) for own in (*library.own, *library.cuts) for f in own]
+    others = {f for hypothesis in effects for f in hypothesis.tested} | _variants(library, list(joint), mains)
+    products = sorted({tuple(sorted(factors)) for factors in others if len(factors) > 1})
+    for_mains = _flat(working, sources, mains) | _flat(working, joint, list(joint))
+    return for_mains, _flat(working, joint, products)

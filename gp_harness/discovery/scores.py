@@ -1,5 +1,6 @@
 """The score test of a set of functions, given a `Nuisance`."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from . import constants as c
 from .library import Factors
 from .nuisance import Nuisance
 from .tails import TINY, combine, mixture_tail, square_tail
+from .working import Working
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,9 @@ class Hypothesis:
         """The terms of the nuisance that it sets to zero."""
         effects = [(j,) for j in self.columns] if self.kind == "cluster" else [self.columns]
         return [place for effect in effects for place in nuisance.places.get(effect, ())]
+
+
+Results = dict[Hypothesis, tuple[float, list[float]]]
 
 
 def _least_variance(nuisance: Nuisance, values: Tensor) -> Tensor:
@@ -59,8 +64,8 @@ def _between_groups(nuisance: Nuisance, theta: Tensor, residual: Tensor) -> Tens
     return ((mean_square * excess[:, None]) @ layers).clamp_min(0).sum(-1)
 
 
-def _scores(nuisance: Nuisance, factors: Tensor, released: Tensor) -> tuple[Tensor, Tensor]:
-    """The scores (`t x k`) of products `t x k x 3`, and their covariance (`t x k x k`).
+def _scores(nuisance: Nuisance, factors: Tensor, released: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores (`t x k`) of products `t x k x 3`, their covariance, and a model's variances (`t x k`).
 
     Each of the `t` sets is tested without the nuisance's terms `released` (`t x j`). Both are padded with -1.
     """
@@ -69,7 +74,7 @@ def _scores(nuisance: Nuisance, factors: Tensor, released: Tensor) -> tuple[Tens
     values = working.library.functions.product(flat).mul_(flat[:, :1] >= 0)
     weighted = values * weight
     fitted, theta = nuisance.intercepts.fit(weighted)
-    slopes = ((weighted @ nuisance.values.T).double() @ nuisance.covariance).view(t, k, -1)
+    slopes = ((weighted @ nuisance.values.T).double() @ nuisance.covariance).unflatten(0, (t, k))
     shift = torch.zeros_like(slopes[:, 0])
     if released.shape[1]:  # condition the regressions on those coefficients' being zero
         there, place = released >= 0, released.clamp_min(0)
@@ -90,15 +95,30 @@ def _scores(nuisance: Nuisance, factors: Tensor, released: Tensor) -> tuple[Tens
     prior = slopes @ slopes.mT + theta @ theta.mT
     covariance = (parts @ parts.mT).double() + prior
     own = covariance.diagonal(dim1=1, dim2=2)
-    wanted = own.maximum(_least_variance(nuisance, values) + prior.diagonal(dim1=1, dim2=2))
-    if len(working.tree) > 1:
-        wanted = wanted + _between_groups(nuisance, theta, residual)
-    factor = (wanted / own.clamp_min(TINY)).sqrt()
-    return score, covariance * factor[:, None] * factor[..., None]
+    least = _least_variance(nuisance, values) + prior.diagonal(dim1=1, dim2=2)
+    between = _between_groups(nuisance, theta, residual) if len(working.tree) > 1 else 0
+    factor = ((own.maximum(least) + between) / own.clamp_min(TINY)).sqrt()
+    return score, covariance * factor[:, None] * factor[..., None], least + between
+
+
+def _cut_p_values(working: Working, function: Tensor, square: Tensor, most: Tensor) -> Tensor:
+    """The least p-value of each test's cuts among its `function`s (`t x k`), charged for their search.
+
+    A squared z-score (`square`) cannot exceed the number of subjects that a cut picks out, as its variance is
+    from their own residuals. So it is read as Student's, as far as their signs and a model (`most`) allow.
+    """
+    searched = of_factors(working.library.searched, function, 0.0)
+    is_cut, p = searched > 0, torch.ones_like(square)
+    parts = working.by_subject(working.library.functions.values[function[is_cut]] ** 2 * working.noise[0])
+    count, square = parts.sum(1) ** 2 / parts.square().sum(1).clamp_min(TINY), square[is_cut]
+    student = (1 - count) * (1 - square / count).clamp_min(TINY).log()
+    square = square.maximum(student.minimum(count * math.log(4))).minimum(most[is_cut])
+    p[is_cut] = square_tail(square) * searched[is_cut] / c.CUT_SHARE
+    return p.amin(1)
 
 
 def _p_values(nuisance: Nuisance, factors: Tensor, score: Tensor, covariance: Tensor) -> Tensor:
-    """Of `q'Lq` for a few fixed diagonal L, combined with the tests of any cuts."""
+    """Of `q'Lq` for a few fixed diagonal L, less the share of the level that is kept for cuts."""
     library = nuisance.working.library
     functions = library.functions
     share, decay, power = score.new_tensor(c.MIXES).T
@@ -110,10 +130,8 @@ def _p_values(nuisance: Nuisance, factors: Tensor, score: Tensor, covariance: Te
     root = weights.sqrt()
     eigenvalues = torch.linalg.eigvalsh(covariance[:, None] * root[..., None] * root[:, :, None])
     p = combine(mixture_tail((weights * score[:, None] ** 2).sum(-1), eigenvalues), share)
-    single = square_tail(score**2 / covariance.diagonal(dim1=1, dim2=2).clamp_min(TINY))
-    cuts = torch.where(searched > 0, single * searched / c.CUT_SHARE, 1).amin(1)
     may_be_cut = (of_factors(functions.is_smooth, factors[:, 0, 0], False)) & (factors[:, 0, 1] < 0)
-    return (p / (1 - c.CUT_SHARE * may_be_cut)).minimum(cuts)
+    return p / (1 - c.CUT_SHARE * may_be_cut)
 
 
 def _batches(sizes: list[tuple[int, int]], length: int) -> Iterator[list[int]]:
@@ -132,9 +150,7 @@ def _batches(sizes: list[tuple[int, int]], length: int) -> Iterator[list[int]]:
         yield batch
 
 
-def score_tests(
-    nuisance: Nuisance, hypotheses: Sequence[Hypothesis]
-) -> dict[Hypothesis, tuple[float, list[float]]]:
+def score_tests(nuisance: Nuisance, hypotheses: Sequence[Hypothesis]) -> Results:
     """Each hypothesis's p-value, and the squared z-score of each of its functions."""
     library, results = nuisance.working.library, {}
     places = [hypothesis.places(nuisance) for hypothesis in hypotheses]
@@ -144,9 +160,12 @@ def score_tests(
         padded = [f for i in batch for f in (*hypotheses[i].tested, *[()] * (k - sizes[i][0]))]
         factors = library.as_tensor(padded).view(len(batch), k, 3)
         released = factors.new_tensor([places[i] + [-1] * (j - sizes[i][1]) for i in batch])
-        score, covariance = _scores(nuisance, factors, released)
+        score, covariance, least = _scores(nuisance, factors, released)
         squares = score**2 / covariance.diagonal(dim1=1, dim2=2).clamp_min(TINY)
         p = _p_values(nuisance, factors, score, covariance)
+        p = p.minimum(
+            _cut_p_values(nuisance.working, factors[..., 0], squares, score**2 / least.clamp_min(TINY))
+        )
         for i, p_value, own in zip(batch, p.tolist(), squares.tolist(), strict=True):
             results[hypotheses[i]] = p_value, own[: sizes[i][0]]
     return results

@@ -71,11 +71,10 @@ class Working:
 
     def by_group(self, values: Tensor) -> Tensor:
         """Values of the rows (`... x n`) summed at or below each node: `... x N`."""
-        total = sum(
-            totals(values, node, len(self.tree)) * (k == 0 or self.tree.depth < 0)
-            for k, node in enumerate(self.node.T)
-        )
-        return self.tree.up(torch.as_tensor(total)[..., None])[..., 0]
+        total = totals(values, self.node[:, 0], len(self.tree))
+        for node in self.node.T[1:]:
+            total = total + totals(values * (node > 0), node, len(self.tree))
+        return self.tree.up(total[..., None])[..., 0]
 
     def by_subject(self, values: Tensor) -> Tensor:
         """Values of the rows (`... x n`) summed within each subject."""
@@ -100,8 +99,9 @@ def _group_level(design: Design, tree: Tree) -> Tensor:
     sums, squares = (tree.up(design.moments(ones, squared)).double() for squared in (False, True))
     counts, layers = sums[:, :1], 1 + int(tree.layer.max())
     within = totals((squares - sums**2 / counts.clamp_min(1)).T, tree.layer, layers).T
-    spread = within / totals((counts[:, 0] - 1).clamp_min(0), tree.layer, layers)[:, None].clamp_min(TINY)
-    return spread < (1 - c.GROUP_LEVEL_SHARE) * spread[0]
+    degrees = totals((counts[:, 0] - 1).clamp_min(0), tree.layer, layers)[:, None]
+    spread = within.clamp_min(0) / degrees.clamp_min(1)
+    return (spread < (1 - c.GROUP_LEVEL_SHARE) * spread[0]) & (degrees > 0)
 
 
 def _intercept_variances(
@@ -139,7 +139,7 @@ def _noise(given: Tensor, weight: Tensor, square: Tensor) -> Tensor:
 
 
 def linearise(model: Any) -> Working:
-    """Find the mode of a model's terms on its rows, or on a sample of whole subjects if they are very many."""
+    """Find the mode of a model's terms on its rows, or on a sample of whole subjects among very many."""
     if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
         raise ValueError(
             f"The tests need a LaplaceGP or ExactGP with training data, got {type(model).__name__}."

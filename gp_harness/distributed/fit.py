@@ -10,7 +10,8 @@ import torch
 from distributed import Future
 from torch import Tensor
 
-from ..estimator.fitted import Fitted
+from ..discovery import Finding
+from ..estimator.fitted import Fitted, tests_if_possible
 from ..estimator.local import residuals, trained_model
 from ..estimator.options import Options
 from ..estimator.outcomes import Outcome
@@ -39,10 +40,11 @@ __all__ = ["fit_distributed"]
 
 def _train_on_sample(
     sample: Encoded, typical: np.ndarray, schema: Schema, outcome: Outcome, summary: Summary, options: Options
-) -> tuple[TrainedPrior, list[dict[str, float]]]:
-    """The prior for all the rows, and the history of its training."""
+) -> tuple[TrainedPrior, list[dict[str, float]], list[Finding] | None]:
+    """The prior for all the rows, the history of its training, and the sample's tests of the terms."""
     representatives = with_representatives(sample.x[typical], schema, summary)
     model, history = trained_model(sample, schema, outcome, options, representatives)
+    findings = tests_if_possible(model)
     kept = event_weights(sample, outcome) / summary.event_weights.clip(1e-300)
     constant = float(np.float32(model.mean_module.constant.item() - outcome.sampling_shift(kept)))
     likelihood: Any = model.likelihood.cpu()
@@ -50,7 +52,7 @@ def _train_on_sample(
         likelihood.fix_times(baseline_times(sample.y[outcome.events(sample.y), 0]))
     unit = float(sample.weight.sum(dtype=np.float64) / model.data[2].double().sum())
     kernel = portable_kernel(model.covar_module).float()
-    return TrainedPrior(kernel, likelihood, constant, unit, model.design_effect), history
+    return TrainedPrior(kernel, likelihood, constant, unit, model.design_effect), history, findings
 
 
 @torch.no_grad()
@@ -101,7 +103,7 @@ def fit_distributed(rows: Rows, outcome: Outcome, options: Options) -> Fitted:
         encoded, summary = encode_parts(cluster, parts, schema, tally)
     sample = encode(drawn, schema, outcome, tally.largest_weight)
     del parts, drawn  # frees the raw rows
-    prior, history = _train_on_sample(sample, typical, schema, outcome, summary, options)
+    prior, history, findings = _train_on_sample(sample, typical, schema, outcome, summary, options)
 
     if settings.prediction == "divide":
         tables = fit_blocks(cluster, encoded, tally, prior, options.num_draws, settings.seed)
@@ -117,6 +119,7 @@ def fit_distributed(rows: Rows, outcome: Outcome, options: Options) -> Fitted:
         tables, prediction = prior.tables(mode), "full"
         draw = LateDraws(recipes, schema, tally, summary.checksum, prior, mode, settings.verbose)
     fitted = Fitted(schema, outcome, tables, history, prediction, settings.seed, options.num_draws, draw=draw)
+    fitted.findings = findings
     leverage = degrees * prior.weight_unit * prior.design_effect / float(summary.event_weights.sum())
     fitted.outcome = outcome.finished(prior.likelihood, lambda: residuals(fitted, sample[typical], leverage))
     return fitted

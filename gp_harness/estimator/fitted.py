@@ -50,6 +50,16 @@ def _rescaled(tables: CoefficientTables, centre: float, scale: float) -> Coeffic
     return replace(tables, kernel=kernel, offset=offset, coefficients=coefficients, draws=draws)
 
 
+def tests_if_possible(model: HarnessGP) -> list[Finding] | None:
+    """The tests of a model's terms; or, for lack of memory, a warning, so that no fit is lost for them."""
+    try:
+        with plain_modes(model.data[0].device):
+            return run_tests(model)
+    except MemoryError as error:
+        warn_caller(f"Going on without the tests of explain.discoveries. {error}")
+        return None
+
+
 @dataclass(eq=False)
 class Fitted:
     """A fitted model.
@@ -67,6 +77,7 @@ class Fitted:
         draw: Makes the posterior draws (`k x N x D`) when there is no `model`. Copies and pickles drop it,
             since it refers to the training rows.
         findings: The tests of its terms, once they have been run.
+        knows_subjects: Whether `model` has its rows' subjects, which the tests need and no file holds.
     """
 
     schema: Schema
@@ -79,6 +90,7 @@ class Fitted:
     model: HarnessGP | None = None
     draw: Callable[[int, int], Tensor] | None = None
     findings: list[Finding] | None = None
+    knows_subjects: bool = True
     _in_unit: tuple[CoefficientTables, CoefficientTables] | None = field(default=None, init=False, repr=False)
 
     @property
@@ -158,21 +170,19 @@ class Fitted:
             )
         return self.draw(self.num_draws, self.seed)
 
-    @property
-    def can_test(self) -> bool:
-        """Whether the rows are at hand with their subjects, which no model file holds."""
-        return hasattr(self.model, "train_subjects")
+    def add_findings(self) -> None:
+        """Test the terms, if that is still to do and the rows are at hand with their subjects."""
+        if self.findings is None and self.model is not None and self.knows_subjects:
+            self.findings = tests_if_possible(self.model)
 
     def tested(self) -> list[Finding]:
-        """The tests of the model's terms, which are run on the first call."""
+        """`findings` after `add_findings`."""
+        self.add_findings()
         if self.findings is None:
-            if self.model is None or not self.can_test:
-                raise ValueError(
-                    "This model holds no tests of its terms: it was saved without them, as release 0.1 saved "
-                    "every model. Refit it on its training rows."
-                )
-            with plain_modes(self.model.data[0].device):
-                self.findings = run_tests(self.model)
+            raise ValueError(
+                "This model holds no tests of its terms: release 0.1 saved it, or memory was too short for "
+                "them. Refit it on its training rows; only a refit can add them."
+            )
         return self.findings
 
     def _from_rows(self, x: Tensor, moment: str) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..discovery import Finding
 from ..frames import Schema
 from ..frames.table import plain_name
 from ..inference import CoefficientTables, DivideAndRecombineStrategy
@@ -84,10 +85,11 @@ def _restore_model(tables: CoefficientTables, outcome: Outcome, tensors: Mapping
 
 
 def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str, Any]) -> None:
-    """Save a fitted model with its estimator's parameters, making its posterior draws if need be."""
+    """Save a fitted model with its estimator's parameters, making its draws and tests if need be."""
     target = destination(path)
     if fitted.num_draws:
         fitted.add_draws()
+    fitted.add_findings()
     tables, outcome = fitted.standard, fitted.outcome
     form, tensors = describe_kernel(tables.kernel)
     tensors |= {
@@ -110,6 +112,7 @@ def write(path: str | os.PathLike[str], fitted: Fitted, parameters: Mapping[str,
         "parameters": {name: _plain(value) for name, value in {**parameters, **portable}.items()},
         "schema": fitted.schema.to_dict(),
         **({"classes": described} if version == 1 else {"outcome": {"kind": outcome.kind, **described}}),
+        **({} if fitted.findings is None else {"tests": fitted.findings}),
         "kernel": form,
         "offset": tables.offset,
         **{name: getattr(fitted, name) for name in _FACTS},
@@ -142,5 +145,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Fitted, dict[str, Any]]:
         tables,
         **{name: description[name] for name in _FACTS},
         model=None if tables.structure.is_tabular else _restore_model(tables, outcome, tensors),
+        knows_subjects=False,
     )
+    if "tests" in description:
+        fitted.findings = [Finding(kind, tuple(columns), p) for kind, columns, p in description["tests"]]
     return fitted, {name: _restored(value) for name, value in description["parameters"].items()}

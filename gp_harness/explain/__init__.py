@@ -10,11 +10,11 @@ of `X` has the level and group "overall". A crossed factor is a level of its own
 """
 
 from .departures import heterogeneity
-from .discoveries import discoveries
 from .effects import main_effect, pair_effect
 from .prior import kernel_matrix, prior_draws
 from .ranking import importance, importance_matrix
 from .rows import breakdown, contributions, shapley_values
+from .tested import discoveries
 
 __all__ = [
     "breakdown",

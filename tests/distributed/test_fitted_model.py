@@ -12,7 +12,7 @@ import torch
 from distributed import Client
 from tqdm import tqdm
 
-from gp_harness import load
+from gp_harness import explain, load
 from gp_harness.distributed import rows
 from gp_harness.distributed.cluster import Cluster
 from gp_harness.distributed.prior import TrainedPrior
@@ -104,3 +104,8 @@ def test_draws_refuse_data_that_has_changed_or_gone(client, fit, cohort, tmp_pat
     cohort.to_csv(file, index=False)
     assert (model.decision_function(cohort, return_std=True)[1] > 0).all()
     assert "Restore it" in str(kept.value)
+
+
+def test_the_sample_is_tested_as_a_local_fit_tests_its_rows(client, fit, local, awkward):
+    expected, got = (explain.discoveries(model, 0.001).query("discovered") for model in (local, fit(awkward)))
+    assert set(got["term"]) == set(expected["term"]) == {"a", "b", "kind", "a & b"}

@@ -1,6 +1,6 @@
 """Which terms are real, with a bound on the share of false ones."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..discovery import Finding, q_values, run_tests
 from ..estimator.base import HarnessEstimator, fitted_state
-from ..inference import CoefficientTables
+from ..estimator.effects import Labels
+from ..inference import CoefficientTables, coefficient_tables
 from .bare import Names
 from .view import objects, read
 
@@ -17,26 +18,23 @@ __all__ = ["discoveries"]
 _KINDS = ("main", "pair", "triple", "groups", "cluster")
 
 
-def _read(model: Any, names: Names) -> tuple[list[Finding], Sequence[Hashable]]:
-    """A model's tests, and the names of its covariates."""
+def _read(model: Any, names: Names) -> tuple[list[Finding], Labels]:
+    """A model's tests, and the maker of their labels."""
     if isinstance(model, CoefficientTables):
         raise ValueError(
-            "model is a set of coefficient tables, which hold no rows to test. Pass the GPyTorch model itself."
+            "model is coefficient tables, which hold no rows to test. Pass the GPyTorch model itself."
         )
-    if isinstance(model, HarnessEstimator) and names is None:
-        fitted = fitted_state(model)
-        return fitted.tested(), [column.name for column in fitted.schema.features]
-    covariates = read(model, None, names, needs_rows=False).split.names
-    return run_tests(model), covariates
+    # The tests have no units, so behind a BoTorch transform the kernel's own inputs serve.
+    named = model if getattr(model, "input_transform", None) is None else coefficient_tables(model)
+    split = read(named, None, names, needs_rows=False).split
+    findings = fitted_state(model).tested() if isinstance(model, HarnessEstimator) else run_tests(model)
+    return findings, Labels(split.names, split.crossed)
 
 
-def _label(finding: Finding, names: Sequence[Hashable], taken: set[str]) -> Hashable:
-    if len(finding.columns) == 1:
-        return names[finding.columns[0]]
-    label = (" | " if finding.kind == "cluster" else " & ").join(str(names[j]) for j in finding.columns)
-    while label in taken:
-        label = f"({label})"
-    return label
+def _label(finding: Finding, labels: Labels) -> Hashable:
+    if finding.kind == "cluster":
+        return labels.term("cluster", " | ".join(str(labels.names[j]) for j in finding.columns)).label
+    return labels.effect(finding.columns).label
 
 
 def discoveries(model: Any, fdr: float = 0.1, *, names: Names = None) -> pd.DataFrame:
@@ -56,12 +54,11 @@ def discoveries(model: Any, fdr: float = 0.1, *, names: Names = None) -> pd.Data
     """
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise ValueError(f"fdr must be a share between 0 and 1, such as 0.1, got {fdr!r}.")
-    findings, covariates = _read(model, names)
+    findings, labels = _read(model, names)
     findings = sorted(findings, key=lambda finding: (_KINDS.index(finding.kind), finding.p_value))
-    taken = {str(name) for name in covariates}
     table = pd.DataFrame(
         {
-            "term": pd.Series(objects([_label(f, covariates, taken) for f in findings]), dtype=object),
+            "term": pd.Series(objects([_label(f, labels) for f in findings]), dtype=object),
             "kind": objects([finding.kind for finding in findings]),
             "p_value": pd.Series([finding.p_value for finding in findings], dtype=float),
         }
