@@ -1,0 +1,216 @@
+"""The false discovery rate and power of `explain.discoveries`, and the coverage of intervals.
+
+python -m benchmarks.error_control [CASE ...] [--seeds 20] [--no-mgcv]
+
+It resumes where it stopped, and prints Markdown tables. A case "shuffled-NAME" is a real table of the suite
+whose outcome is shuffled; without the suite those are left out.
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import cache, mgcv, suite
+from benchmarks.error_scenarios import SCENARIOS
+from benchmarks.markdown import Rows, cell, markdown
+from benchmarks.truths import Drawn, Truth
+from gp_harness import HarnessClassifier, HarnessRegressor, HarnessSurvival, explain
+from gp_harness.discovery import q_values
+
+FDR = 0.1
+Z_95 = 1.959964
+TEST_ROWS = 2_000
+KINDS = ("main", "pair", "triple", "groups", "cluster")
+SHUFFLED = ("rhc", "framingham", "thyroid_sick", "guatemala_immun", "opt_preterm")
+WITH_INTERVALS = [case for case in SCENARIOS if case.startswith(("additive", "smooth"))]
+WITH_MGCV = ("additive-1000", "additive-4000")
+ESTIMATORS = {
+    "binary": HarnessClassifier,
+    "regression": HarnessRegressor,
+    "count": HarnessRegressor,
+    "survival": HarnessSurvival,
+}
+
+Record = dict[str, Any]
+
+
+def count_errors(found: pd.DataFrame, truth: Truth) -> dict[str, dict[str, int]]:
+    """For each kind: the true and false discoveries, the real terms, and how the nulls' p-values fall."""
+    products = {
+        kind: {" & ".join(p) for p in truth.products if len(p) == k} for k, kind in enumerate(KINDS, 1)
+    }
+    real = products | {"main": set(truth.mains), "groups": set(truth.varying)}
+    clusters = found.loc[found["kind"] == "cluster", "term"]
+    real["cluster"] = {term for term in clusters if real["main"] & set(term.split(" | "))}
+    counts = {}
+    for kind in KINDS:
+        own = found[found["kind"] == kind]
+        is_real = own["term"].isin(real[kind])
+        if len(own) or real[kind]:
+            counts[kind] = {
+                "true": int(own["discovered"][is_real].sum()),
+                "false": int(own["discovered"][~is_real].sum()),
+                "real": len(real[kind]),
+                "nulls": int((~is_real).sum()),
+                "small": int((own["p_value"][~is_real] <= 0.01).sum()),
+            }
+    return counts
+
+
+def band_coverage(model: HarnessClassifier, train: Drawn) -> float:
+    """The share of the true columns' curves that their bands hold, in `additive` or `smooth`.
+
+    Within a group those truths are exactly linear in the shapes below, so least squares gives the curves.
+    """
+
+    def shapes(values: np.ndarray) -> np.ndarray:
+        return np.stack([np.tanh(values), np.cos(1.5 * values)], axis=-1)
+
+    names, n = train.truth.mains, len(train)
+    values = shapes(train.X[names].to_numpy())
+    design = np.column_stack([values.reshape(n, -1), values[:, 0, 0] * values[:, 1, 0], np.ones(n)])
+    group, latent = np.asarray(train.X.get("group", np.zeros(n))), train.latent.to_numpy()
+    sizes = sum(
+        rows.mean() * np.linalg.lstsq(design[rows], latent[rows], rcond=None)[0]
+        for rows in np.unique(group)[:, None] == group
+    )
+    covered = []
+    for name, size, centre in zip(names, sizes[:-2].reshape(-1, 2), values.mean(axis=0), strict=True):
+        curve = explain.main_effect(model, train.X, name)
+        true = (shapes(curve["value"].to_numpy(float)) - centre) @ size
+        covered.append(((curve["lower"] <= true) & (true <= curve["upper"])).mean())
+    return float(np.mean(covered))
+
+
+def _coverage(test: Drawn, mean: np.ndarray, sd: np.ndarray) -> float:
+    return float((abs(test.latent - mean) <= Z_95 * sd).mean())
+
+
+def _fit_and_test(model: Any, X: pd.DataFrame, y: Any, truth: Truth, **given: Any) -> Record:
+    start = time.process_time()
+    model.fit(X, y, **given)
+    middle = time.process_time()
+    found = explain.discoveries(model, FDR)
+    return {"fit": middle - start, "tests": time.process_time() - middle, "kinds": count_errors(found, truth)}
+
+
+def run_scenario(case: str, seed: int) -> Record:
+    scenario = SCENARIOS[case]
+    drawn = scenario.draw(seed, TEST_ROWS * (case in WITH_INTERVALS))
+    train, truth = drawn.part("train"), drawn.truth
+    groups = {"group_columns": truth.group_columns or None, "crossed_columns": truth.crossed_columns or None}
+    model = ESTIMATORS[scenario.task](**groups, **scenario.options, random_state=seed, verbose=False)
+    X = train.X.drop(columns=["weight", "subject"], errors="ignore")
+    record = _fit_and_test(
+        model, X, train.y, truth, sample_weight=train.X.get("weight"), subjects=train.X.get("subject")
+    )
+    if case in WITH_INTERVALS:
+        test = drawn.part("test")
+        record["logit"] = _coverage(test, *model.decision_function(test.X, return_std=True))
+        record["bands"] = band_coverage(model, train)
+    return record
+
+
+def run_shuffled(case: str, seed: int) -> Record:
+    table = suite.load_table(case.removeprefix("shuffled-"), 0)
+    y = np.random.default_rng(seed).permutation(table.y.to_numpy())
+    model = HarnessClassifier(table.group_columns or None, random_state=seed, verbose=False)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # remarks on the table's columns
+        record = _fit_and_test(model, table.X, y, Truth(table.X, 0 * y, []), subjects=table.subjects)
+        spread = float(model.decision_function(table.X).std())
+    return record | {"in use": len(model.selected_features_), "sd": spread}
+
+
+def run_mgcv(case: str, seed: int) -> Record:
+    drawn = SCENARIOS[case].draw(seed, TEST_ROWS)
+    p, mean, sd = mgcv.fit_mgcv(drawn.X, drawn.part("train").y)
+    found = pd.DataFrame(
+        {"term": drawn.X.columns, "kind": "main", "p_value": p, "discovered": q_values(p) <= FDR}
+    )
+    return {"kinds": count_errors(found, drawn.truth), "logit": _coverage(drawn.part("test"), mean, sd)}
+
+
+def error_rows(results: dict[str, list[Record]]) -> Rows:
+    rows = []
+    for label, records in results.items():
+        for kind in KINDS:
+            counts = pd.DataFrame([record["kinds"].get(kind, {}) for record in records]).fillna(0)
+            if counts.empty:
+                continue
+            share, total = counts["false"] / (counts["true"] + counts["false"]).clip(lower=1), counts.sum()
+            rows.append(
+                {
+                    "Case": label,
+                    "Kind": kind,
+                    "FDR": cell(share.mean(), ".2f"),
+                    "Its standard error": cell(share.sem(), ".2f"),
+                    "Power": cell(total["true"] / (total["real"] or np.nan), ".2f"),
+                    "Nulls with p ≤ 0.01": cell(total["small"] / (total["nulls"] or np.nan), ".1%"),
+                }
+            )
+    return rows
+
+
+def summary_rows(results: dict[str, list[Record]], columns: dict[str, tuple[str, str, str]]) -> Rows:
+    """For each heading a field, how it is summarised over the seeds, and its format."""
+    tables = {label: pd.DataFrame(records) for label, records in results.items()}
+    return [
+        {"Case": label, **cells}
+        for label, table in tables.items()
+        if (
+            cells := {
+                head: cell(table[name].agg(how), spec)
+                for head, (name, how, spec) in columns.items()
+                if name in table
+            }
+        )
+    ]
+
+
+SUMMARIES = {
+    "Coverage of 95% intervals": {
+        "True logit": ("logit", "mean", ".1%"),
+        "Effect curves": ("bands", "mean", ".1%"),
+    },
+    "Shuffled outcomes": {
+        "Median columns in use": ("in use", "median", ".1f"),
+        "Largest SD of the logit": ("sd", "max", ".2f"),
+    },
+    "CPU seconds": {"Fit": ("fit", "median", ".1f"), "Tests": ("tests", "median", ".1f")},
+}
+
+
+def main() -> None:
+    cases = [*SCENARIOS, *(f"shuffled-{name}" for name in SHUFFLED if name in suite.read_index())]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"all by default: {', '.join(cases)}")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--no-mgcv", action="store_true")
+    given = parser.parse_args()
+    if unknown := [case for case in given.cases if case not in cases and not case.startswith("shuffled-")]:
+        parser.error(f"unknown cases: {', '.join(unknown)}")
+    results, with_mgcv = {}, not given.no_mgcv and mgcv.is_installed()
+    for case in given.cases or cases:
+        jobs = {"harness": (case, run_scenario if case in SCENARIOS else run_shuffled)}
+        if with_mgcv and case in WITH_MGCV:
+            jobs["mgcv"] = (f"{case}, mgcv", run_mgcv)
+        for method, (label, run) in jobs.items():
+            key = f"errors-{case}"
+            for seed in range(given.seeds):
+                if not cache.has(key, method, seed):
+                    cache.write({"case": key, "method": method, "seed": seed, **run(case, seed)})
+            results[label] = [cache.read(key, method, seed) for seed in range(given.seeds)]
+    print(
+        f"## Discoveries at a nominal {FDR:.0%}, over {given.seeds} seeds\n\n{markdown(error_rows(results))}"
+    )
+    for title, columns in SUMMARIES.items():
+        if rows := summary_rows(results, columns):
+            print(f"\n## {title}\n\n{markdown(rows)}")
+
+
+if __name__ == "__main__":
+    main()
