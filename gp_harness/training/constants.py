@@ -39,9 +39,10 @@ NULL_ODDS = 0.0
 HEREDITY_FLOOR = (
     0.01  # a column with no main effect is expected to interact as one with this share of the top
 )
-# An effect in one group alone is rare and, if there, large.
-PRIVATE_CENTRES = (-2, -1, 0)
-PRIVATE_SPIKES = (0.97, 0.99, 0.997, 0.999, 0.9999)
+# An effect in one group alone: its variance, and how many are expected before any is found.
+PRIVATE_VARIANCE, PRIVATE_COUNT = 0.5, 0.5
+ROUGH_RANK, ROUGH_NATS = 4, 3.0
+JUMP_NATS = 1.5
 
 # Variances move in parallel, so correlated terms overshoot. A step that reverses is cut, and then recovers.
 FIRST_PACE, LEAST_PACE = 0.7, 0.1
@@ -80,6 +81,6 @@ CUT_ENTRY, CUT_STAY = (
 CORNER_ENTRY = 0.6  # the same for a corner, whose test leaves out what the pair has already fitted
 FOUND_NATS = 5.0
 LITTLE_NATS = 20.0
-CUT_MARGIN = 2.5
+SEARCH_MARGIN = 2.5
 MAIN_HEREDITY = 0.2
 LEAST_CALIBRATION = 0.5

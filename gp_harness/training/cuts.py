@@ -10,86 +10,99 @@ from torch.nn.functional import pad
 from ..bases.statistics import CUT_SCALE, Role, cut_values
 from . import constants as c
 from .candidates import Pool
+from .cells import Cells, over_cuts
 from .functions import Functions
-from .products import robust_weight
 from .state import Fit, Problem, State
 
-_WIDE = 3  # a constant, a line and a parabola
+_WIDE = 3  # a constant, a line and a parabola have wide priors in a test, so that no cut stands in for them
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """The rows of `k` continuous columns, sorted into `2 B` cells: below each of `B` edges, and on it.
+class _Test:
+    """The score test of every cut of `k` columns, given `f` functions of each column. All is in float64.
 
     Attributes:
-        columns: The columns, `k`.
-        edges: Values that occur, `k x B`: all of them, or quantiles. Some repeat.
-        row: A row with each of those values, `k x B`.
-        cell: Each row's cell, `k x n`; `2 B` for a missing value.
-        usable: Which of the `B` steps above an edge, and then of the `B` spikes on one, are worth a test.
+        residual: The residuals in each cell, less what those functions take: `k x 2 B`.
+        weight: W in each cell.
+        basis: The functions in each cell, whitened by their posterior: `k x f x 2 B`.
+        explained: Their products with each cut under W, `k x f x 2 B`.
+        information: What is left of each cut's curvature, `k x 2 B`.
     """
 
-    columns: Tensor
-    edges: Tensor
-    row: Tensor
-    cell: Tensor
-    usable: Tensor
+    residual: Tensor
+    weight: Tensor
+    basis: Tensor
+    explained: Tensor
+    information: Tensor
 
-    def sums(self, values: Tensor) -> Tensor:
-        """Values of the rows (`n`), summed in each cell: `k x 2 B`."""
-        total = values.new_zeros(len(self.cell), 2 * self.edges.shape[1] + 1)
-        return total.scatter_add_(1, self.cell, values.expand_as(self.cell))[:, :-1]
+    @classmethod
+    def given(cls, basis: Tensor, residual: Tensor, weight: Tensor, released: Tensor) -> "_Test":
+        """The test given functions `basis`, at their prior sizes, once `released` has left the fit."""
+        size, added = basis.shape[1], weight * released
+        gram = (basis * weight[:, None]) @ basis.mT + torch.eye(size, device=basis.device)
+        slope = basis @ added[..., None] + pad(
+            basis[:, :_WIDE] @ residual[..., None], (0, 0, 0, size - _WIDE)
+        )
+        factor = torch.linalg.cholesky_ex(gram).L
+        slope, basis = torch.linalg.solve_triangular(
+            factor, torch.cat([slope, basis], 2), upper=False
+        ).tensor_split([1], 2)
+        explained = over_cuts(basis * weight[:, None])
+        information = (over_cuts(weight) - explained.square().sum(1)).clamp_min(0)
+        return cls(residual + added - weight * (slope * basis).sum(1), weight, basis, explained, information)
+
+    def nats(self, excess: Tensor) -> Tensor:
+        """Each cut's evidence, if its score varies by this factor more than W says."""
+        return over_cuts(self.residual) ** 2 / (self.information * excess + 1 / c.CUT_VARIANCE) / 2
+
+    def taking(self, best: Tensor, taken: Tensor) -> "_Test":
+        """The test once the columns `taken` (`k`) have their cuts `best` (`k x 1`) too."""
+        bins = self.weight.shape[1] // 2
+        cell, on_edge = torch.arange(2 * bins, device=best.device), 2 * (best % bins) + 1
+        cut = torch.where(best < bins, cell > on_edge, cell == on_edge).double()
+        along = self.explained.gather(2, best[:, None].expand(-1, self.basis.shape[1], 1))
+        size = taken[:, None] / (self.information.gather(1, best) + 1 / c.CUT_VARIANCE).sqrt()
+        new = (cut - (along * self.basis).sum(1)) * size
+        explained = over_cuts(new * self.weight)
+        return replace(
+            self,
+            residual=self.residual - self.weight * new * size * over_cuts(self.residual).gather(1, best),
+            basis=torch.cat([self.basis, new[:, None]], dim=1),
+            explained=torch.cat([self.explained, explained[:, None]], dim=1),
+            information=(self.information - explained**2).clamp_min(0),
+        )
 
 
-def _over_cuts(by_cell: Tensor) -> Tensor:
-    """Sums in cells (`... x 2 B`) as sums above each edge, and then on each edge."""
-    below = by_cell.cumsum(-1)
-    return torch.cat([below[..., -1:] - below[..., 1::2], by_cell[..., 1::2]], dim=-1)
+def _own_functions(state: State, fit: Fit, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column's functions in its cells, at their prior sizes (`k x f x 2 B`): the wide, then the fitted.
 
-
-def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:
-    """The cells of the worthiest continuous columns."""
-    functions = state.functions
-    columns = functions.column[functions.is_smooth & (functions.rank > 1)].unique()
-    columns = columns[problem.allowed[columns, 0]]
-    strength = state.layout.by_column(worth, len(problem.x))[columns]
-    columns = columns[strength.argsort(descending=True, stable=True)[: c.MOST_CUT_COLUMNS]]
-    x = problem.x[columns]
-    bins = max(4, min(c.BINS, x.shape[1] // 8))
-    ordered, order = x.sort(dim=1)
-    last = ((~x.isnan()).sum(1, keepdim=True) - 1).clamp_min(0)
-    distinct = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
-    count, steps = distinct.gather(1, last), torch.arange(bins, device=x.device)
-    even = steps / (bins - 1)
-    quantiles = ((even + (1 - torch.cos(math.pi * even)) / 2) / 2 * last).round().long()
-    places = torch.where(count < bins, torch.searchsorted(distinct, steps.minimum(count)), quantiles)
-    edges = ordered.gather(1, places)
-    place = torch.searchsorted(edges, x).clamp_max(bins - 1)
-    cell = torch.where(x.isnan(), 2 * bins, 2 * place + (x == edges.gather(1, place)))
-    cells = Cells(columns, edges, order.gather(1, places), cell, edges)
-    rows = _over_cuts(cells.sums(x.new_ones(x.shape[1])))
-    fresh = (pad(edges[:, 1:] != edges[:, :-1], (1, 0), value=True) & edges.isfinite()).repeat(1, 2)
-    inside = torch.cat([edges < edges[:, -1:], (edges > edges[:, :1]) & (edges < edges[:, -1:])], dim=1)
-    return replace(cells, usable=fresh & inside & (rows > 2))
-
-
-def _own_functions(state: State, cells: Cells) -> Tensor:
-    """Each column's own functions in its cells, times their prior standard deviations: `k x f x 2 B`.
-
-    First come a constant, a line and a parabola with wide priors, which no cut is to stand in for. Then come
-    the fitted functions.
+    Also gives which of them are rough (`k x f`), and the fitted sum of those (`k x 2 B`).
     """
-    functions, terms = state.functions, state.candidates
-    mains = (terms.active & (state.layout.order == 1) & (terms.pool != Pool.MISSING)).nonzero()[:, 0]
-    own = state.layout.columns[mains, 0] == cells.columns[:, None]
+    functions, terms, layout = state.functions, state.candidates, state.layout
+    mains = (terms.active & (layout.order == 1) & (terms.pool != Pool.MISSING)).nonzero()[:, 0]
+    own = layout.columns[mains, 0] == cells.columns[:, None]
     there, place = own.float().topk(int(own.sum(1).max()), dim=1)
-    line = (functions.column == cells.columns[:, None]).float().argmax(1, keepdim=True)
-    function = torch.cat([line, line + 1, terms.factors[mains[place], 0]], dim=1)
-    values = functions.values[function[..., None], cells.row[:, None]].repeat_interleave(2, dim=-1)
+    term, line = mains[place], (functions.column == cells.columns[:, None]).float().argmax(1, keepdim=True)
+    function = torch.cat([line, line + 1, terms.factors[term, 0]], dim=1)
+    values = functions.values[function[..., None], cells.row[:, None]].repeat_interleave(2, dim=-1).double()
     spike = functions.role[function] == Role.SPIKE  # on its edge alone
     values[..., ::2] = torch.where(spike[..., None], values.amin(-1, keepdim=True), values[..., ::2])
-    variance = pad(terms.variance[mains[place], 0] * there, (_WIDE, 0), value=c.CUT_VARIANCE)
-    return pad(values, (0, 0, 1, 0), value=1.0).double() * variance.sqrt()[..., None]
+    values, rough = pad(values, (0, 0, 1, 0), value=1.0), (layout.rank[term] >= c.ROUGH_RANK) * there
+    coefficient = pad(state.coefficients.at(layout.keys)[0, term] * rough, (_WIDE, 0))
+    variance = pad(terms.variance[term, 0] * there, (_WIDE, 0), value=c.CUT_VARIANCE)
+    return (
+        values * variance.sqrt()[..., None],
+        pad(rough, (_WIDE, 0)),
+        (coefficient[..., None] * values).sum(1),
+    )
+
+
+def _excess(robust: Tensor, weight: Tensor) -> Tensor:
+    """How much more than W the residuals vary on the rarer side of each cut, which carries its test."""
+    inside = over_cuts(torch.stack([robust, weight]))
+    outside = torch.stack([robust, weight]).sum(-1, keepdim=True) - inside
+    robust, weight = torch.where(inside[1] < outside[1], inside, outside)
+    return (robust / weight.clamp_min(1e-12)).clamp_min(1)
 
 
 def _with_cuts(
@@ -97,104 +110,76 @@ def _with_cuts(
 ) -> State:
     """Add these cuts as functions and as main effects."""
     x = problem.x[column].T
-    hits = cut_values(x, role, level, torch.zeros_like(level)) / CUT_SCALE
-    share = hits.sum(0) / (~x.isnan()).sum(0)
+    share = cut_values(x, role, level, torch.zeros_like(level)).sum(0) / CUT_SCALE / (~x.isnan()).sum(0)
     values = cut_values(x, role, level, share).T.float()
-    square = values.square().mean(1)
-    cuts = Functions(
-        values, column, role, 0 * role, role == Role.STEP, square, level.double(), share.double(), threshold
+    facts = (
+        0 * role,
+        role == Role.STEP,
+        values.square().mean(1),
+        level.double(),
+        share.double(),
+        threshold.float(),
     )
     factors = len(state.functions) + torch.arange(len(column), device=column.device)[:, None]
     terms = state.candidates.with_terms(factors, Pool.CUT, threshold)
-    return state.listing(terms, state.functions + cuts)
+    return state.listing(terms, state.functions + Functions(values, column, role, *facts))
 
 
 def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State:
-    """In each column, take steps and spikes one by one while a score test, given its own effect, passes."""
+    """In each column, take steps and spikes one by one while a score test, given its own effect, passes.
+
+    A column without a cut may have mimicked one with rough functions. Its best step without them is taken
+    too, and later rounds show which of the two the rows prefer.
+    """
     if not len(cells.columns):
         return state
-    residual, weight, robust = (
-        cells.sums(v).double() for v in (fit.residual, fit.weight, robust_weight(state, fit))
-    )
-    basis = _own_functions(state, cells)
-    gram = (basis * weight[:, None]) @ basis.mT + torch.eye(basis.shape[1], device=basis.device)
-    slope = pad(basis[:, :_WIDE] @ residual[..., None], (0, 0, 0, basis.shape[1] - _WIDE))
-    whitened = torch.linalg.solve_triangular(
-        torch.linalg.cholesky(gram), torch.cat([slope, basis], dim=2), upper=False
-    )
-    basis = whitened[..., 1:]
-    residual = residual - weight * (whitened[..., :1] * basis).sum(1)
-    explained, whole = _over_cuts(basis * weight[:, None]), _over_cuts(weight)
-    information = (whole - explained.square().sum(1)).clamp_min(0) + 1 / c.CUT_VARIANCE
-    # The rarer side of a cut carries its test.
-    sides = [torch.stack([_over_cuts(v), v.sum(1, keepdim=True) - _over_cuts(v)]) for v in (robust, weight)]
-    rarer = sides[1].argmin(0, keepdim=True)
-    excess = (sides[0].gather(0, rarer) / sides[1].gather(0, rarer).clamp_min(1e-12))[0].clamp_min(1)
+    residual, weight, robust = (cells.sums(v).double() for v in (fit.residual, fit.weight, fit.robust))
+    (basis, rough, wiggle), excess = _own_functions(state, fit, cells), _excess(robust, weight)
     bins, tried = cells.edges.shape[1], cells.usable.sum(1)
-    count = (state.candidates.active & (state.candidates.pool == Pool.CUT))[:, None] & (
-        state.layout.columns[:, :1] == cells.columns
-    )
-    count, cell, found = count.sum(0), torch.arange(2 * bins, device=tried.device), []
-    for _ in range(c.MOST_CUTS):
-        score = _over_cuts(residual)
-        spread = (information - 1 / c.CUT_VARIANCE) * excess + 1 / c.CUT_VARIANCE
-        nats, best = (score**2 / spread / 2 * cells.usable).max(1, keepdim=True)
+    is_cut = state.candidates.active & (state.candidates.pool == Pool.CUT)
+    count, found = state.layout.by_column(is_cut.long(), len(problem.x))[cells.columns], []
+
+    def take(test: _Test, may: Tensor) -> tuple[Tensor, Tensor]:
+        nats, best = (test.nats(excess) * cells.usable * may).max(1, keepdim=True)
         # A column that has cuts is likelier to have one more.
-        threshold = (tried.sum() / (1 + count * tried.sum() / (4 * tried.clamp_min(1)))).clamp_min(
-            20
-        ).log() + c.CUT_MARGIN
-        passed = nats[:, 0] > torch.where(best[:, 0] < bins, c.CUT_ENTRY, 1.0) * threshold
+        places = tried.sum() / (1 + count * tried.sum() / (4 * tried.clamp_min(1)))
+        threshold, spike = places.clamp_min(20).log() + c.SEARCH_MARGIN, best[:, 0] >= bins
+        passed = nats[:, 0] > threshold * torch.where(spike, 1.0, c.CUT_ENTRY)
+        record = (cells.columns, Role.STEP + spike, cells.edges.gather(1, best % bins)[:, 0], threshold)
+        found.append((passed, *record))
+        return best, passed
+
+    test = _Test.given(basis, residual, weight, 0 * wiggle)
+    for _ in range(c.MOST_CUTS):
+        best, passed = take(test, cells.usable)
         if not passed.any():
             break
-        edge, spike = best % bins, best >= bins
-        record = (
-            cells.columns,
-            Role.STEP + spike[:, 0],
-            cells.edges.gather(1, edge)[:, 0],
-            threshold.float(),
-        )
-        found.append([values[passed] for values in record])
-        cut = torch.where(spike, cell == 2 * edge + 1, cell > 2 * edge + 1).double()
-        along = explained.gather(2, best[:, None].expand(-1, explained.shape[1], 1))
-        size = passed[:, None] / information.gather(1, best).sqrt()
-        new = (cut - (along * basis).sum(1)) * size
-        residual = residual - weight * new * score.gather(1, best) * size
-        taken = _over_cuts(new * weight)
-        basis, explained = (
-            torch.cat([basis, new[:, None]], dim=1),
-            torch.cat([explained, taken[:, None]], dim=1),
-        )
-        information, count = (information - taken**2).clamp_min(1 / c.CUT_VARIANCE), count + passed
-    return _with_cuts(problem, state, *map(torch.cat, zip(*found, strict=True))) if found else state
+        test, count = test.taking(best, passed), count + passed
+    may = (count == 0)[:, None] & (torch.arange(2 * bins, device=count.device) < bins)
+    take(_Test.given(basis * (1 - rough[..., None]), residual, weight, wiggle), may)
+    passed, *record = map(torch.cat, zip(*found, strict=True))
+    return _with_cuts(problem, state, *(values[passed] for values in record)) if passed.any() else state
 
 
 def search_corners(problem: Problem, state: State, fit: Fit, cells: Cells, pairs: list[list[int]]) -> State:
-    """For each strong pair of continuous columns, add the product of two steps that best fits the residuals."""
-    place = {column: k for k, column in enumerate(cells.columns.tolist())}
-    bins = cells.edges.shape[1]
+    """For each strong pair of continuous columns, add the product of two steps that fits the residuals best."""
+    place, bins = {column: k for k, column in enumerate(cells.columns.tolist())}, cells.edges.shape[1]
     width = max(1, bins // c.CORNER_BINS)
     size = (bins - 1) // width + 1
-    for first, second in ((place[i], place[j]) for i, j in pairs if i in place and j in place):
-        a, b = (
-            torch.where(cells.cell[k] == 2 * bins, size, cells.cell[k] // (2 * width))
-            for k in (first, second)
-        )
-        rows = torch.stack([fit.residual, robust_weight(state, fit), torch.ones_like(fit.weight)]).double()
+    threshold = 2 * math.log(size) + c.SEARCH_MARGIN
+    rows = torch.stack([fit.residual, fit.robust, torch.ones_like(fit.weight)]).double()
+    above = rows.new_ones(size, size).triu(1)[:-1]
+    for both in ([place[i], place[j]] for i, j in pairs if i in place and j in place):
+        a, b = torch.where(cells.cell[both] == 2 * bins, size, cells.cell[both] // (2 * width))
         grid = rows.new_zeros(3, (size + 1) ** 2).index_add_(1, a * (size + 1) + b, rows)
         grid = grid.view(3, size + 1, size + 1)[:, :size, :size]
-        above = grid.new_ones(size, size).triu(1)[:-1]
         left, right = (above - (above @ grid[2].sum(d) / grid[2].sum().clamp_min(1))[:, None] for d in (1, 0))
-        score, variance = left @ grid[0] @ right.T, left**2 @ grid[1] @ right.T**2
-        nats = score**2 / (variance + 1 / c.CUT_VARIANCE) / 2
-        threshold = math.log(nats.numel()) + c.CUT_MARGIN
+        nats = (left @ grid[0] @ right.T) ** 2 / (left**2 @ grid[1] @ right.T**2 + 1 / c.CUT_VARIANCE) / 2
         if nats.max() > c.CORNER_ENTRY * threshold:
-            i, j = divmod(int(nats.argmax()), size - 1)
-            level = torch.stack(
-                [cells.edges[first, (i + 1) * width - 1], cells.edges[second, (j + 1) * width - 1]]
-            )
-            column = cells.columns[[first, second]]
+            edges = [(k + 1) * width - 1 for k in divmod(int(nats.argmax()), size - 1)]
+            column, level = cells.columns[both], cells.edges[both, edges]
             state = _with_cuts(
-                problem, state, column, 0 * column + Role.STEP, level, level.new_full((2,), threshold).float()
+                problem, state, column, 0 * column + Role.STEP, level, torch.full_like(level, threshold)
             )
             factors = len(state.functions) - 1 - torch.arange(2, device=column.device)[None]
             state = state.listing(state.candidates.with_terms(factors, Pool.SURFACE, threshold))

@@ -39,6 +39,15 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     departure = design.evaluate(torch.stack([mode, mode.index_fill(1, keys[:1], 0)]))
     effects = departure[1].float() / scale
     effects = effects - weight @ effects / weight.sum().clamp_min(1e-30)
+    residual = rows.alpha.float() * scale
+    robust = (residual**2 * state.design_effect + weight) / 2
+    squares = solver.sums.squares.float() * scale**2
+    curvature = tree.up(squares)
+    excess = (
+        tree.up(design.moments(robust.to(design.values), squared=True)) / curvature.clamp_min(1e-30)
+        if len(tree) > 1
+        else curvature
+    )
     return Fit(
         keys=keys,
         coefficients=coefficients,
@@ -46,9 +55,11 @@ def fit_rows(problem: Problem, state: State) -> Fit:
         score=score,
         information=information,
         plain=plain,
-        curvature=tree.up(solver.sums.squares).float() * scale**2,
+        curvature=curvature,
+        excess=excess.float().clamp_min(1),
         departure=departure[0],
-        residual=rows.alpha.float() * scale,
+        residual=residual,
+        robust=robust,
         weight=weight,
         degrees=degrees,
         spread=(rows.alpha**2 / rows.observations.weight.clamp_min(1e-30)).sum().float()

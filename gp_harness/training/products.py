@@ -15,11 +15,6 @@ _TEST_ROWS = 30_000
 _FLOOR = 0.5  # added to a score's variance: a prior that keeps a few rows from passing a test
 
 
-def robust_weight(state: State, fit: Fit) -> Tensor:
-    """Each row's part in a score's variance. A large residual counts at its own size, so one cannot pass."""
-    return (fit.residual**2 * state.design_effect + fit.weight) / 2
-
-
 def _strongest(problem: Problem, state: State, worth: Tensor, order: int) -> Tensor:
     """The functions that may enter products of this order, those of the worthiest columns first."""
     functions, terms = state.functions, state.candidates
@@ -61,9 +56,7 @@ def _pair_tests(problem: Problem, state: State, fit: Fit, functions: Tensor) -> 
     A pair is tested for one effect in all rows, and for an effect of its own in each outermost group.
     """
     pairs, by_group = _all_pairs(state, functions), problem.strata if len(problem.tree) > 1 else None
-    score, variance = product_moments(
-        state.functions, pairs, fit.residual, robust_weight(state, fit), by_group
-    )
+    score, variance = product_moments(state.functions, pairs, fit.residual, fit.robust, by_group)
     strata, variance = len(score), variance + _FLOOR
     common = score.sum(0) ** 2 / variance.sum(0) / 2
     apart = (score**2 / variance).sum(0).clamp_min(strata) / strata
@@ -120,7 +113,7 @@ def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> S
         [heads, terms.factors[fitted[worth[fitted].argsort(descending=True)[: c.MOST_FOUND]], :2]]
     )
     score, variance = worth.new_zeros(2, len(heads), len(strongest))
-    weight = robust_weight(state, fit)
+    weight = fit.robust
     for first in range(0, min(_TEST_ROWS, len(weight)), 2048):
         rows = slice(first, first + 2048)
         left, right = (

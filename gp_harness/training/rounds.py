@@ -9,7 +9,8 @@ from torch import Tensor
 from ..bases.statistics import Role
 from . import constants as c
 from .candidates import Candidates, Keyed, Pool, keys_of
-from .cuts import Cells, search_corners, search_cuts, sort_into_cells
+from .cells import Cells, sort_into_cells
+from .cuts import search_corners, search_cuts
 from .fitting import fit_rows, update_design_effect
 from .functions import Functions
 from .layout import Layout
@@ -67,7 +68,7 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
             else float(fit.weight @ ((fit.departure - last) / problem.scale).float() ** 2) / 2
         )
         last = fit.departure
-        state = score_fitted(update_private(state, fit, tree), fit, tree)
+        state = score_fitted(update_private(state, fit), fit, tree)
         searching = round_ in c.SEARCH_ROUNDS and (searches < c.LEAST_SEARCHES or found_at == round_ - 2)
         if searching:
             cells = cells or sort_into_cells(problem, state, _worth(state, fit))

@@ -94,10 +94,11 @@ def score_idle(problem: Problem, state: State, fit: Fit) -> State:
     idle, strata = is_idle.nonzero()[:, 0], problem.strata if groups_differ(fit) else None
     if not len(idle):
         return state
+    weight = fit.robust * (fit.weight.sum() / fit.robust.sum().clamp_min(1e-30))
     parts = idle.split(torch.bincount(layout.order[idle], minlength=4)[1:].tolist())
     score, curvature = torch.cat(
         [
-            product_moments(state.functions, old.factors[part, :k], fit.residual, fit.weight, strata)
+            product_moments(state.functions, old.factors[part, :k], fit.residual, weight, strata)
             for k, part in enumerate(parts, start=1)
             if len(part)
         ],

@@ -70,7 +70,12 @@ def drop_rough_terms(state: State) -> State:
 def retire_cuts(state: State) -> State:
     """Drop the cuts in which no term, given all the others, is as sure as their search demands."""
     terms, functions = state.candidates, state.functions
-    nats = terms.active * terms.square[:, 0] / terms.information[:, 0].clamp_min(1e-12) / 2
+    # A jump that separates the outcomes leaves no curvature to show its evidence, so its size counts too.
+    nats = (
+        terms.square[:, 0] / terms.information[:, 0].clamp_min(1e-12) / 2
+        + c.JUMP_NATS * terms.mean_square[:, 0]
+    )
+    nats = nats * terms.active
     best = nats.new_zeros(len(functions) + 1)
     best.scatter_reduce_(0, terms.factors.flatten() % len(best), nats.repeat_interleave(3), "amax")
     gone = of_factors(best[:-1] < c.CUT_STAY * functions.threshold, terms.factors, False).any(1)

@@ -119,9 +119,12 @@ class Fit:
         information: That score's variance under the model, `N x D`.
         plain: The same if the coefficients that share its prior variance were known, `N x D`.
         curvature: The sum of W times each squared term over the rows at or below each node, `N x D`.
+        excess: With groups, the same sum of `robust` over that one; at least one.
         departure: Each row's latent value less its prior mean, in the family's own units: `n`.
         residual: The log likelihood's gradient, `n`.
         weight: W, `n`.
+        robust: Halfway between W and the squared residual, `n`. With it in a score's variance, one surprising
+            row cannot pass for an effect.
         degrees: The degrees of freedom of each term, `D`.
         spread: The squared residuals over what the likelihood expects of them.
         total: The nats that all terms but the intercepts are worth together.
@@ -135,9 +138,11 @@ class Fit:
     information: Tensor
     plain: Tensor
     curvature: Tensor
+    excess: Tensor
     departure: Tensor
     residual: Tensor
     weight: Tensor
+    robust: Tensor
     degrees: Tensor
     spread: Tensor
     total: Tensor

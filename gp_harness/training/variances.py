@@ -1,13 +1,11 @@
 """The updates of the prior variances. They need no rows."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..operators import Tree
 from . import constants as c
 from .candidates import Keyed, Pool
 from .functions import of_factors
@@ -127,18 +125,18 @@ def update_effects(state: State, columns: int) -> State:
     )
 
 
-def update_private(state: State, fit: Fit, tree: Tree) -> State:
-    """What single groups add to their layer's variance, in a column's leading function."""
-    fitted = torch.searchsorted(state.layout.keys, fit.keys)
-    leading = state.layout.leading[fitted].nonzero()[:, 0]
-    if len(tree) == 1 or not len(leading):
+def update_private(state: State, fit: Fit) -> State:
+    """What single groups add to their layer's variance, in a column's leading function.
+
+    Such an effect is large if it is there at all. Its prior odds are one in all places, and rise with the
+    number found.
+    """
+    if len(fit.score) == 1:
         return state
-    score, information = (values[1:, leading] for values in fit.without(state.private.at(fit.keys)))
-    evidence, degrees = curves(score.flatten() ** 2, information.flatten(), 1.0)
-    priors = size_priors(c.PRIVATE_CENTRES, c.PRIVATE_SPIKES, score.device).table
-    log_weight = score.new_zeros(state.candidates.variance.shape[1], len(priors))
-    log_weight[:, -1] = math.log(len(priors))
-    posterior = pooled_posterior(evidence, tree.layer[1:].repeat_interleave(len(leading)), priors, log_weight)
-    private = torch.zeros_like(fit.variance)
-    private[1:, leading] = matching_variance(degrees, posterior).view_as(score)
-    return replace(state, private=Keyed(fit.keys, private))
+    leading = state.layout.leading[torch.searchsorted(state.layout.keys, fit.keys)]
+    score, information = (values[1:] for values in fit.without(state.private.at(fit.keys)))
+    ratio, places = c.PRIVATE_VARIANCE * information, (leading.sum() * len(score)).clamp_min(1)
+    nats = (score**2 / fit.excess[1:] * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()) / 2 - places.log()
+    chance = (nats + (nats.sigmoid() * leading).sum().clamp_min(c.PRIVATE_COUNT).log()).sigmoid() * leading
+    variance = chance * c.PRIVATE_VARIANCE / (1 + (1 - chance) * ratio)  # it shrinks as the mixture does
+    return replace(state, private=Keyed(fit.keys, pad(variance, (0, 0, 1, 0))))

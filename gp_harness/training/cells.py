@@ -1,0 +1,67 @@
+"""The rows of continuous columns, sorted into cells in which every step and spike is a sum."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import constants as c
+from .state import Problem, State
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The rows of `k` continuous columns, sorted into `2 B` cells: below each of `B` edges, and on it.
+
+    Attributes:
+        columns: The columns, `k`.
+        edges: Values that occur, `k x B`: all of them, or quantiles. Some repeat.
+        row: A row with each of those values, `k x B`.
+        cell: Each row's cell, `k x n`; `2 B` for a missing value.
+        usable: Which of the `B` steps above an edge, and then of the `B` spikes on one, are worth a test.
+    """
+
+    columns: Tensor
+    edges: Tensor
+    row: Tensor
+    cell: Tensor
+    usable: Tensor
+
+    def sums(self, values: Tensor) -> Tensor:
+        """Values of the rows (`n`), summed in each cell: `k x 2 B`."""
+        total = values.new_zeros(len(self.cell), 2 * self.edges.shape[1] + 1)
+        return total.scatter_add_(1, self.cell, values.expand_as(self.cell))[:, :-1]
+
+
+def over_cuts(by_cell: Tensor) -> Tensor:
+    """Sums in cells (`... x 2 B`) as sums above each edge, and then on each edge."""
+    below = by_cell.cumsum(-1)
+    return torch.cat([below[..., -1:] - below[..., 1::2], by_cell[..., 1::2]], dim=-1)
+
+
+def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:
+    """The cells of the worthiest continuous columns."""
+    functions = state.functions
+    columns = functions.column[functions.is_smooth & (functions.rank > 1)].unique()
+    columns = columns[problem.allowed[columns, 0]]
+    strength = state.layout.by_column(worth, len(problem.x))[columns]
+    columns = columns[strength.argsort(descending=True, stable=True)[: c.MOST_CUT_COLUMNS]]
+    x = problem.x[columns]
+    bins = max(4, min(c.BINS, x.shape[1] // 8))
+    ordered, order = x.sort(dim=1)
+    last = ((~x.isnan()).sum(1, keepdim=True) - 1).clamp_min(0)
+    distinct = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)
+    count, steps = distinct.gather(1, last), torch.arange(bins, device=x.device)
+    even = steps / (bins - 1)
+    quantiles = ((even + (1 - torch.cos(math.pi * even)) / 2) / 2 * last).round().long()
+    places = torch.where(count < bins, torch.searchsorted(distinct, steps.minimum(count)), quantiles)
+    edges = ordered.gather(1, places)
+    place = torch.searchsorted(edges, x).clamp_max(bins - 1)
+    cell = torch.where(x.isnan(), 2 * bins, 2 * place + (x == edges.gather(1, place)))
+    cells = Cells(columns, edges, order.gather(1, places), cell, edges)
+    rows = over_cuts(cells.sums(x.new_ones(x.shape[1])))
+    fresh = (pad(edges[:, 1:] != edges[:, :-1], (1, 0), value=True) & edges.isfinite()).repeat(1, 2)
+    inside = torch.cat([edges < edges[:, -1:], (edges > edges[:, :1]) & (edges < edges[:, -1:])], dim=1)
+    return replace(cells, usable=fresh & inside & (rows > 2))
