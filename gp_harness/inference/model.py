@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, Self
 
 import gpytorch
+import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
@@ -39,14 +40,14 @@ class LaplaceGP(gpytorch.models.GP):
         offset: A known addition to each training row's latent value, `n`, such as a log exposure. It is
             kept as `train_offset`, and is no part of predictions.
         solver: "dense" factorises an `n x n` matrix. "cg" takes time linear in n, for a HARNESS or ANOVA
-            kernel of order 1 or 2; its mean is the same, and its variances come from 256 posterior draws
-            (a standard deviation is within about 4%). "auto" predicts densely up to 2,000 rows, and
-            otherwise takes the cheaper.
+            kernel that has order 1 or 2 or was trained by `fit_by_evidence`; its mean is the same, and its
+            variances come from 256 posterior draws (a standard deviation is within about 4%). "auto"
+            predicts densely up to 2,000 rows, and otherwise takes the cheaper.
         max_newton_steps: Warn and stop after this many.
 
     Attributes:
         design_effect: What the weights are divided by. `fit_by_evidence` raises it above one if the rows vary
-            more than the likelihood expects. Like the training data, it is not in the state dict.
+            more than the likelihood expects, and it is then in the state dict.
     """
 
     design_effect = 1.0
@@ -131,6 +132,18 @@ class LaplaceGP(gpytorch.models.GP):
             value.attach(self)  # this attribute is a cache, and would lose the strategy
         else:
             super().__setattr__(name, value)
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.design_effect != 1:
+            value = torch.tensor(self.design_effect, dtype=torch.float64, device="cpu")
+            destination[f"{prefix}design_effect"] = value
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        is_whole = all(prefix + name in state_dict for name, _ in self.named_parameters())
+        default = 1.0 if is_whole else self.design_effect
+        self.design_effect = float(state_dict.pop(f"{prefix}design_effect", default))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _clear_cache(self) -> None:
         self.prediction_strategy: Any = None

@@ -129,6 +129,13 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         if "selection" not in self._modules:  # pickled by release 0.1
             self.selection = Selection().to(self.raw_eta)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # Release 0.1 had no selection. A dict that leaves out the bases too is partial, and keeps this one.
+        own = f"{prefix}selection."
+        if f"{prefix}bases.role" in state_dict and not any(key.startswith(own) for key in state_dict):
+            state_dict.update({own + name: buffer[:0] for name, buffer in self.selection.named_buffers()})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def recorded_options(self) -> dict[str, Any]:
         options = {"num_dims": self.num_dims, "interaction_functions": self.interaction_functions or 0}
         basis, points = self.bases.basis, self.bases.knots.new_tensor([-0.9, -0.2, 0.7])

@@ -8,8 +8,6 @@ from torch import Tensor
 from .._state import adopt_shapes
 from ..operators import Terms
 
-BUFFERS = ("functions", "products", "profile", "widening", "idle", "omitted")
-
 
 class Selection(torch.nn.Module):
     """A list of terms, with fixed factors on the variances that the gates give them. It is empty at first.
@@ -29,7 +27,7 @@ class Selection(torch.nn.Module):
         super().__init__()
         self.register_buffer("functions", torch.zeros(0, dtype=torch.long))
         self.register_buffer("products", torch.zeros(0, 3, dtype=torch.long))
-        for name in BUFFERS[2:]:
+        for name in ("profile", "widening", "idle", "omitted"):
             self.register_buffer(name, torch.zeros(0))
 
     @property
@@ -41,9 +39,5 @@ class Selection(torch.nn.Module):
         return Terms(self.functions, column[self.functions], self.functions[:0], self.products)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        # Release 0.1 had no selection. A dict that leaves out the bases too is partial, and changes nothing.
-        if f"{prefix.removesuffix('selection.')}bases.role" in state_dict:
-            for name in BUFFERS:
-                state_dict.setdefault(prefix + name, getattr(self, name)[:0])
         adopt_shapes(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
