@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._state import adopt_shapes
 from .checks import check_new_codes, matches, mostly_outside
+from .continuous import join_steps, warp
 from .functions import Basis, KernelBasis
-from .statistics import CUT_SCALE, Role, column_statistics, cut_values, join_steps, warp
+from .statistics import CUT_SCALE, Role, column_statistics, cut_values
 
 _CHUNK_VALUES = 2**20  # function values computed at once, to stay in cache
 _LEVELS_PER_FUNCTION = 3  # in interactions, a category keeps this many levels for each smooth function

@@ -71,8 +71,18 @@ class Design:
 
     def __init__(self, terms: Terms, features: Tensor, tiling: Tiling) -> None:
         self.terms, self.tiling = terms, tiling
-        placed = features.T.contiguous().index_select(1, tiling.source)
-        self.values = terms.values(placed)
+        mains = 1 + features.shape[1]
+        self.values = features.new_empty(terms.explicit, len(tiling.source))
+        self.values[0] = 1
+        for first in range(0, mains - 1, _GRAM_TERMS):  # in parts, since fresh memory is slow to touch
+            part = features.T[first : first + _GRAM_TERMS]
+            self.values[1 + first : 1 + first + len(part)] = part.gather(
+                1, tiling.source.expand(len(part), -1)
+            )
+        for first in range(0, len(tiling.source), _GRAM_ROWS) if len(terms.products) else ():
+            rows = slice(first, first + _GRAM_ROWS)
+            self.values[mains:, rows] = terms.multiply(self.values[:mains, rows].clone())
+        placed = self.values[1:]
         shape = (len(tiling.node), tiling.size)
         self._explicit = self.values.unflatten(1, shape).transpose(0, 1)  # tiles x explicit x size
         self._pair = placed[terms.paired].T.contiguous().unflatten(0, shape)  # tiles x size x P

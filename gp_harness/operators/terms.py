@@ -78,13 +78,13 @@ class Terms:
         """The explicit terms (`... x explicit x n`), from the values of the functions (`... x F x n`)."""
         ones = functions.new_ones(*functions.shape[:-2], 1, functions.shape[-1])
         mains = torch.cat([ones, functions], dim=-2)
-        if not len(self.products):
-            return mains
+        return torch.cat([mains, self.multiply(mains)], dim=-2) if len(self.products) else mains
+
+    def multiply(self, mains: Tensor) -> Tensor:
+        """The listed products (`... x E x n`), from the terms before them (`... x (1 + F) x n`)."""
         first, second, third = self.products.T + 1
         products = mains.index_select(-2, first) * mains.index_select(-2, second)
-        if self._has_triples:
-            products = products * mains.index_select(-2, third)
-        return torch.cat([mains, products], dim=-2)
+        return products * mains.index_select(-2, third) if self._has_triples else products
 
     @cached_property
     def _has_triples(self) -> bool:

@@ -4,11 +4,12 @@ Variances are in units of the family's `latent_scale`, and worths and thresholds
 """
 
 # Rounds
-MOST_ROUNDS = 14
 SEARCH_ROUNDS = (2, 4, 6, 8)  # two rounds apart, so that what one search found has settled before the next
+SETTLING_ROUNDS = 3
+MOST_ROUNDS = SEARCH_ROUNDS[-1] + 3 + SETTLING_ROUNDS
 LEAST_SEARCHES = 2  # the second can refine what the first found; later ones run only while they find more
 CALM_SHARE, CALM_NATS = 2e-3, 1.0  # a round is calm if it moves the fit by this share of its worth, or less
-MODE_TOLERANCE = 0.1  # of each round's fit; the variances move by far more
+MODE_TOLERANCE = 0.3  # of each round's fit; the variances move by far more
 
 # The rows of a round
 ROUND_VALUES = 4e7  # rows times functions held at once,
@@ -84,3 +85,6 @@ LITTLE_NATS = 20.0
 SEARCH_MARGIN = 2.5
 MAIN_HEREDITY = 0.2
 LEAST_CALIBRATION = 0.5
+DOUBT_SHARE = 0.5
+PRODUCT_RATIO = 0.2
+MODE_SHARE = 5e-4

@@ -22,7 +22,9 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     rows = rows_for_mode(design, problem.observations.tempered(state.design_effect))
     keys = state.layout.keys[state.active]
     variance = state.variances(tree).clamp_min(math.exp(c.LOG_VARIANCES[0]))
-    solver = TableSolver(rows, tree, (variance * scale**2).to(design.values), c.MODE_TOLERANCE)
+    worth = (state.candidates.mean_square * state.candidates.information).sum() / 2
+    tolerance = c.MODE_TOLERANCE + c.MODE_SHARE * float(worth)
+    solver = TableSolver(rows, tree, (variance * scale**2).to(design.values), tolerance)
     solver.fit(problem.max_steps, (state.coefficients.at(keys) * scale).to(design.values))
     coefficients = (solver.theta + solver.correction).float() * variance.sqrt()
     precision, weight = solver.precision, rows.curvature.float() * scale**2
@@ -35,19 +37,16 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     information, plain = information * factor, plain * factor
     roots = torch.stack([root, precision.root_information(state.layout.siblings[state.active])]) * scale**2
     score[0], (information[0], plain[0]) = coefficients[0] / variance[0], roots / (1 + variance[0] * roots)
-    mode = solver.totals(solver.theta)
-    departure = design.evaluate(torch.stack([mode, mode.index_fill(1, keys[:1], 0)]))
-    effects = departure[1].float() / scale
+    intercepts = solver.totals(solver.theta)[:, 0][problem.node]
+    effects = (
+        rows.departure - intercepts[:, 0] - (intercepts * (problem.node > 0))[:, 1:].sum(1)
+    ).float() / scale
     effects = effects - weight @ effects / weight.sum().clamp_min(1e-30)
     residual = rows.alpha.float() * scale
     robust = (residual**2 * state.design_effect + weight) / 2
-    squares = solver.sums.squares.float() * scale**2
-    curvature = tree.up(squares)
-    excess = (
-        tree.up(design.moments(robust.to(design.values), squared=True)) / curvature.clamp_min(1e-30)
-        if len(tree) > 1
-        else curvature
-    )
+    curvature = tree.up(solver.sums.squares).float() * scale**2
+    even = robust * (weight.sum() / robust.sum().clamp_min(1e-30))
+    excess = tree.up(design.moments(even.to(design.values), squared=True)) / curvature.clamp_min(1e-30)
     return Fit(
         keys=keys,
         coefficients=coefficients,
@@ -56,8 +55,8 @@ def fit_rows(problem: Problem, state: State) -> Fit:
         information=information,
         plain=plain,
         curvature=curvature,
-        excess=excess.float().clamp_min(1),
-        departure=departure[0],
+        excess=excess.float(),
+        departure=rows.departure,
         residual=residual,
         robust=robust,
         weight=weight,
@@ -65,7 +64,7 @@ def fit_rows(problem: Problem, state: State) -> Fit:
         spread=(rows.alpha**2 / rows.observations.weight.clamp_min(1e-30)).sum().float()
         / rows.curvature.sum().float().clamp_min(1e-30),
         total=weight @ effects**2 / 2,
-        loss=rows.observations.loss(departure[0]) / rows.observations.weight.sum(),
+        loss=rows.observations.loss(rows.departure) / rows.observations.weight.sum(),
     )
 
 

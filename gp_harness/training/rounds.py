@@ -52,41 +52,41 @@ def search(problem: Problem, state: State, fit: Fit, cells: Cells) -> State:
     return search_triples(problem, state, fit, _worth(state, fit))
 
 
+def update_likelihood(problem: Problem, fit: Fit) -> None:
+    """Set the family's own parameters, such as a Gaussian's noise."""
+    rows = problem.observations
+    rows.likelihood.update(rows.statistics(fit.departure), float(fit.degrees.sum()))
+
+
+def is_calm(problem: Problem, fit: Fit, last: Fit) -> bool:
+    """Whether the fit has moved by few nats since the last round."""
+    moved = fit.weight @ ((fit.departure - last.departure) / problem.scale).float() ** 2 / 2
+    return bool(moved < c.CALM_NATS + c.CALM_SHARE * fit.total)
+
+
 def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]]:
     """Yield the state and the fit after each round. The last state is the trained model."""
-    state, tree, columns = first_state(problem, functions), problem.tree, len(problem.x)
-    cells, last, searches, found_at = None, None, 0, 0
+    state, columns = first_state(problem, functions), len(problem.x)
+    cells, last, last_search = None, None, c.SEARCH_ROUNDS[c.LEAST_SEARCHES - 1]
     for round_ in range(c.MOST_ROUNDS):
         fit = fit_rows(problem, state)
-        problem.observations.likelihood.update(
-            problem.observations.statistics(fit.departure), float(fit.degrees.sum())
-        )
+        update_likelihood(problem, fit)
         state = update_design_effect(problem, state, fit)
-        moved = (
-            float("inf")
-            if last is None
-            else float(fit.weight @ ((fit.departure - last) / problem.scale).float() ** 2) / 2
-        )
-        last = fit.departure
-        state = score_fitted(update_private(state, fit), fit, tree)
-        searching = round_ in c.SEARCH_ROUNDS and (searches < c.LEAST_SEARCHES or found_at == round_ - 2)
-        if searching:
+        state = update_private(state, fit)
+        state = score_fitted(state, fit, problem.tree)
+        if round_ in c.SEARCH_ROUNDS and round_ <= last_search:
             cells = cells or sort_into_cells(problem, state, _worth(state, fit))
             state = search(problem, state, fit, cells)
-            searches += 1
-            if float(state.candidates.claim.sum()) > max(c.FOUND_NATS, c.CALM_SHARE * float(fit.worth.sum())):
-                found_at = round_
+            if state.candidates.claim.sum() > c.FOUND_NATS + c.CALM_SHARE * fit.total:
+                last_search = max(last_search, round_ + 2)
         state = score_idle(problem, state, fit)
-        if round_ == 0:
-            state = drop_rough_terms(state)
+        state = state if round_ else drop_rough_terms(state)
         state = update_effects(state, columns)
-        calm = moved < max(c.CALM_NATS, c.CALM_SHARE * float(fit.worth.sum()))
-        done = round_ + 1 == c.MOST_ROUNDS or (
-            calm and searches >= c.LEAST_SEARCHES and round_ > found_at + 2 and not searching
-        )
-        state = close_columns(state, fit, columns) if done else select_terms(state, fit)
-        if done or (round_ > 3 and round_ % 2):
+        settled = round_ - last_search
+        if settled >= c.SETTLING_ROUNDS or (settled > 0 and last is not None and is_calm(problem, fit, last)):
+            yield retire_cuts(close_columns(state, fit, columns)), fit
+            return
+        state, last = select_terms(state, fit), fit
+        if round_ > c.SEARCH_ROUNDS[1] and round_ % 2:
             state = retire_cuts(state)
         yield state, fit
-        if done:
-            return

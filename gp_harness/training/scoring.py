@@ -29,7 +29,11 @@ def _summed(sums: Tensor, variance: Tensor | float, most: Tensor) -> Tensor:
 def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
     """Record what the fit says of its own terms. The root's coefficient stands for the groups' mean."""
     old, fitted = state.candidates, torch.searchsorted(state.layout.keys, fit.keys)
-    parts = torch.stack([fit.score**2, fit.information, fit.information * fit.plain])
+    # The rows' own residuals say how much a weak term's score varies; a strong term's is the prior's.
+    information = fit.information * torch.lerp(
+        fit.excess.double(), fit.plain.new_ones(()), fit.variance * fit.plain
+    )
+    parts = torch.stack([fit.score**2, information, information * fit.plain])
     variance, most = old.variance[fitted].T.double(), fit.curvature[0]
     sums = parts.new_zeros(3, *variance.shape).index_add_(1, tree.layer, parts)
     groups = _summed(sums[:, 1:], variance[1:], most)
@@ -45,7 +49,9 @@ def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
         information=information,
         count=count,
         curvature=old.curvature.index_copy(0, fitted, most),
-        overlap=old.overlap.index_copy(0, fitted, root[1, 0] * root[2, 0] / most.clamp_min(1e-30)),
+        overlap=old.overlap.index_copy(
+            0, fitted, root[1, 0] * root[2, 0] / fit.excess[0].clamp_min(1e-3) / most.clamp_min(1e-30)
+        ),
     )
 
 

@@ -86,10 +86,13 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
     """Close the columns, and then drop the terms, that are worth least."""
     worth = sum(worths(state, fit)) * state.candidates.active
     total = worth.sum()
-    budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / fit.total.clamp_min(1e-30)) ** 4)
-    import builtins
-
-    builtins.TOT = float(fit.total)
+    # What the rows leave in doubt counts too: on a wide table they cannot rule out much.
+    mains = state.layout.pool == Pool.MAIN
+    found = (
+        fit.total
+        + c.DOUBT_SHARE * (state.candidates.doubt * state.candidates.information[:, 0]) @ mains.float() / 2
+    )
+    budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / found.clamp_min(1e-3)) ** 4)
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
     worth = worth * of_factors(is_open, state.layout.columns, True).all(1)
     return _activate(state, _beyond(worth, c.ROUND_LOSS * total, len(worth)))

@@ -119,7 +119,7 @@ class Fit:
         information: That score's variance under the model, `N x D`.
         plain: The same if the coefficients that share its prior variance were known, `N x D`.
         curvature: The sum of W times each squared term over the rows at or below each node, `N x D`.
-        excess: With groups, the same sum of `robust` over that one; at least one.
+        excess: The same sum of `robust`, scaled to the same total as W, over that one.
         departure: Each row's latent value less its prior mean, in the family's own units: `n`.
         residual: The log likelihood's gradient, `n`.
         weight: W, `n`.

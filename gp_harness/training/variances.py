@@ -29,7 +29,7 @@ def heredity(state: State, columns: int) -> Tensor:
     size = size * torch.where(layout.order > 1, 1.0, c.MAIN_HEREDITY)
     by_column = layout.by_column(size, columns)
     elsewhere = of_factors(by_column, layout.columns[:, :2], 0.0) - layout.by_effect(size)[:, None]
-    relative = elsewhere.clamp_min(0) / by_column.max().clamp_min(1e-30) + c.HEREDITY_FLOOR
+    relative = elsewhere.clamp_min(0) / pad(by_column, (0, 1)).max().clamp_min(1e-30) + c.HEREDITY_FLOOR
     return relative.clamp_max(1).log().sum(1) * (layout.pool == Pool.PAIR)
 
 
@@ -47,7 +47,9 @@ def departure_ratios(state: State) -> Tensor:
     evidence = evidence.new_zeros(effects, evidence.shape[1]).index_add_(0, layout.effect, evidence)
     # Products are expected to vary as main effects do.
     mains = (layout.size * (layout.order == 1)) @ terms.variance
-    expected = (mains[1:] / mains[0].clamp_min(1e-30) + c.LEAST_RATIO)[:, None].repeat(1, len(Pool))
+    expected = (c.PRODUCT_RATIO * mains[1:] / mains[0].clamp_min(1e-30) + c.LEAST_RATIO)[:, None].repeat(
+        1, len(Pool)
+    )
     expected[:, : Pool.MAIN + 1] = c.USUAL_RATIO
     priors, ones = (
         size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device),
@@ -136,7 +138,12 @@ def update_private(state: State, fit: Fit) -> State:
     leading = state.layout.leading[torch.searchsorted(state.layout.keys, fit.keys)]
     score, information = (values[1:] for values in fit.without(state.private.at(fit.keys)))
     ratio, places = c.PRIVATE_VARIANCE * information, (leading.sum() * len(score)).clamp_min(1)
-    nats = (score**2 / fit.excess[1:] * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()) / 2 - places.log()
+    nats = (
+        score**2 / fit.excess[1:].clamp_min(1) * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()
+    ) / 2 - places.log()
     chance = (nats + (nats.sigmoid() * leading).sum().clamp_min(c.PRIVATE_COUNT).log()).sigmoid() * leading
     variance = chance * c.PRIVATE_VARIANCE / (1 + (1 - chance) * ratio)  # it shrinks as the mixture does
+    # A group and its only child would otherwise take the effect in turns.
+    old, information = state.private.at(fit.keys)[1:], information.clamp_min(1e-12)
+    variance = (((variance * information).log1p() + (old * information).log1p()) / 2).expm1() / information
     return replace(state, private=Keyed(fit.keys, pad(variance, (0, 0, 1, 0))))

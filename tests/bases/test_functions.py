@@ -8,7 +8,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior
 
 from gp_harness import Basis, CosineBasis, FunctionalAnovaKernel, KernelBasis
-from gp_harness.bases.statistics import warp
+from gp_harness.bases.continuous import warp
 from tests.inference.models import Regressor, explained, harness, train
 from tests.kernels.reference import assert_close, brute_anova, column_kernels, scramble, table
 
