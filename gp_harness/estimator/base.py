@@ -92,7 +92,7 @@ class HarnessEstimator(BaseEstimator):
             from ..distributed import predict_lazily
 
             return predict_lazily(self._state, X, result, exposure, with_sd)
-        return self._state.predict(X, result, exposure, with_sd)
+        return self._state.predict(X, result, exposure, with_sd, self.device)
 
     def _latent(self, X: Any, return_std: bool) -> Any:
         both = self._predict(X, _side_by_side, with_sd=return_std)

@@ -26,7 +26,7 @@ class HarnessClassifier(ClassifierMixin, HarnessEstimator):
             cost and memory allow.
         random_state: The same seed gives the same model, on the CPU bit for bit.
         verbose: Show a progress bar.
-        device: Where to train, such as "cuda"; the CPU by default.
+        device: Where to train, and to predict 20,000 rows or more, such as "cuda"; the CPU by default.
         column_kinds: Forces how columns are read, such as `{"ward": "category", "mrn": "ignore"}`.
         order_specific: False gives a column the same importance at every order: the paper's ablation.
         n_draws: The posterior draws behind standard deviations and credible bands. They are made when

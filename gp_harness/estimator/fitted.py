@@ -18,12 +18,16 @@ from ..inference import CoefficientTables, coefficient_tables
 from ..inference.coefficients import portable_kernel
 from ..inference.prediction import predict
 from ..training import HarnessGP
+from .formula import Formula
+from .freezing import freeze, moved
 from .modes import plain_modes
+from .options import read_device
 from .outcomes import Outcome
 from .rows import log_exposure
 
 UNSEEN = -1.0
 DEFAULT_DRAWS = 64
+DEVICE_ROWS = 20_000  # a smaller table is predicted on the CPU, whatever the device
 _DRAW_BYTES = 32  # at the peak of making the draws, for each coefficient of each
 _CHUNK_VALUES = 2**24  # drawn coefficients evaluated at once
 
@@ -35,6 +39,15 @@ class DrawsUnavailableError(ValueError):
 def as_stored(draws: Tensor) -> Tensor:
     """Draws at the precision of the model file, which is far finer than their sampling error."""
     return draws.to(torch.float16)
+
+
+def _read(encoder: Encoder, X: Any, warn: bool = True) -> np.ndarray:
+    """The columns that `encoder` wants, as the model takes them."""
+    x = encoder.read(X, warn=warn)
+    groups = x[:, x.shape[1] - len(encoder.groups) - len(encoder.crossed) :]
+    np.fmax(groups, UNSEEN, out=groups)  # missing too falls back to the parent, and is as uncertain
+    x[...] = x.astype(np.float32)  # as the training rows were rounded, so that a knot is hit exactly
+    return x
 
 
 def _rescaled(tables: CoefficientTables, centre: float, scale: float) -> CoefficientTables:
@@ -105,6 +118,11 @@ class Fitted:
         """Reads the columns that bear on predictions, and no others."""
         return self._encoder(others=False)
 
+    @cached_property
+    def formula(self) -> Formula:
+        """`standard.latent_mean`, made ready for use."""
+        return freeze(self.standard)
+
     def _encoder(self, others: bool) -> Encoder:
         return self.schema.encoder(self._open_features(), others=others, estimator=self.outcome.estimator)
 
@@ -114,14 +132,10 @@ class Fitted:
         Features that were not selected are NaN, unless `unselected` asks for those that the table has.
         """
         encoder = self._encoder(others=True) if unselected else self.encoder
-        x = encoder(X, warn=warn)
-        groups = x[:, x.shape[1] - len(encoder.groups) - len(encoder.crossed) :]
-        np.fmax(groups, UNSEEN, out=groups)  # missing too falls back to the parent, and is as uncertain
-        x[...] = x.astype(np.float32)  # as the training rows were rounded, so that a knot is hit exactly
-        return torch.from_numpy(x)
+        return torch.from_numpy(encoder.widen(_read(encoder, X, warn)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "encoder"} | {
+        return {name: value for name, value in vars(self).items() if name not in ("encoder", "formula")} | {
             "draw": None,
             "_in_unit": None,
         }
@@ -192,11 +206,9 @@ class Fitted:
 
     def standard_mean(self, x: Tensor) -> Tensor:
         """The latent value of each encoded row, in the model's units."""
-        if len(x) == 0:
-            return x.new_zeros(0)
-        return (
-            self.standard.latent_mean(x) if self.standard.structure.is_tabular else self._from_rows(x, "mean")
-        )
+        if self.standard.structure.is_tabular:
+            return self.formula(x.T[self.formula.columns].double())
+        return self._from_rows(x, "mean") if len(x) else x.new_zeros(0)
 
     def latent_mean(self, x: Tensor) -> Tensor:
         """The same in the outcome's unit."""
@@ -207,11 +219,26 @@ class Fitted:
         """Its posterior standard deviation."""
         return self.outcome.standardisation[1] * self._standard_variance(x).sqrt()
 
-    def predict(self, X: Any, result: Callable[..., np.ndarray], exposure: Any, with_sd: bool) -> np.ndarray:
+    def _mean_of_wanted(self, wanted: np.ndarray, device: Any) -> Tensor:
+        """`latent_mean` from only the columns that `encoder` reads; on `device` if the rows are many."""
+        if not self.standard.structure.is_tabular:
+            return self.latent_mean(torch.from_numpy(self.encoder.widen(wanted)))
+        formula, (centre, scale) = self.formula, self.outcome.standardisation
+        if device is not None and len(wanted) >= DEVICE_ROWS:
+            formula = moved(formula, read_device(device))
+        x = wanted.T[np.searchsorted(self.encoder.places, formula.columns)]
+        return centre + scale * formula(torch.from_numpy(x))
+
+    def predict(
+        self, X: Any, result: Callable[..., np.ndarray], exposure: Any, with_sd: bool, device: Any = None
+    ) -> np.ndarray:
         """`result` of a table's latent values plus any log exposure, and if asked of their SDs."""
-        x, offset = self.encode(X), log_exposure(exposure, X)
-        latent = self.latent_mean(x) if offset is None else self.latent_mean(x) + torch.from_numpy(offset)
-        return result(latent, self.latent_sd(x)) if with_sd else result(latent)
+        wanted, offset = _read(self.encoder, X), log_exposure(exposure, X)
+        latent = self._mean_of_wanted(wanted, device)
+        latent = latent if offset is None else latent + torch.from_numpy(offset)
+        if not with_sd:
+            return result(latent)
+        return result(latent, self.latent_sd(torch.from_numpy(self.encoder.widen(wanted))))
 
     def _standard_variance(self, x: Tensor) -> Tensor:
         if len(x) == 0:

@@ -48,7 +48,8 @@ def _seed(random_state: Any) -> int:
         ) from error
 
 
-def _device(name: Any) -> torch.device:
+def read_device(name: Any) -> torch.device:
+    """The device of that name, if it can compute in float64 here."""
     try:
         device = torch.device("cpu" if name is None else name)
         torch.ones(1, dtype=torch.float64, device=device).item()
@@ -70,7 +71,7 @@ def read_options(options: Mapping[str, Any]) -> Options:
     for name in ("order_specific", "verbose"):
         if not isinstance(options[name], Integral | np.bool_):
             raise ValueError(f"{name} must be True or False, got {options[name]!r}.")
-    device, seed = _device(options["device"]), _seed(options["random_state"])
+    device, seed = read_device(options["device"]), _seed(options["random_state"])
     settings = Settings(
         int(order), bool(options["order_specific"]), prediction, seed, bool(options["verbose"])
     )

@@ -43,7 +43,8 @@ class Encoder:
             frozenset(needed),
             estimator,
         )
-        self.wanted = [column for column in self.inputs if others or column.position in self.needed]
+        self.places = [j for j, column in enumerate(self.inputs) if others or column.position in self.needed]
+        self.wanted = [self.inputs[j] for j in self.places]
         self.seen = {tuple(path[:depth]) for path in schema.paths for depth in range(2, len(path) + 1)}
         unwanted = {column.name for column in self.columns} - {column.name for column in self.wanted}
         self.unwanted = set() if self.names_in is None else unwanted
@@ -63,14 +64,26 @@ class Encoder:
 
     def __call__(self, X: Any, *, warn: bool = True) -> np.ndarray:
         """X as a new column-major float64 array of the schema's `inputs`. Missing is NaN; unseen is -1."""
+        return self.widen(self.read(X, warn=warn))
+
+    def widen(self, wanted: np.ndarray) -> np.ndarray:
+        """The result of `read`, with NaN for the other inputs."""
+        if len(self.wanted) == len(self.inputs):
+            return wanted
+        encoded = np.full((len(wanted), len(self.inputs)), np.nan, order="F")
+        encoded[:, self.places] = wanted
+        return encoded
+
+    def read(self, X: Any, *, warn: bool = True) -> np.ndarray:
+        """As a call, but only the `wanted` columns, which have the `places` among the inputs."""
         table = Table.read(X, self.unwanted)
         positions, doubt = self.locate(table)
         if warn and doubt:
             warn_caller(doubt)
-        encoded = np.empty((len(table.frame), len(self.inputs)), order="F")
+        encoded = np.empty((len(table.frame), len(self.wanted)), order="F")
         surprises: dict[str, list[Surprise]] = {}
         shifts = []
-        for values, column in zip(encoded.T, self.inputs, strict=True):
+        for values, column in zip(encoded.T, self.wanted, strict=True):
             if column.position not in positions:
                 values.fill(np.nan)
                 continue
@@ -86,7 +99,7 @@ class Encoder:
                     shifts.append(shift)
         if surprises:
             check_repeated_header(table)
-        end = len(self.inputs) - len(self.crossed)
+        end = len(self.wanted) - len(self.crossed)
         nested = encoded[:, end - len(self.groups) : end]
         if warn and len(self.groups) > 1 and (found := self._unseen_paths(nested)):
             surprises[" > ".join(repr(group.name) for group in self.groups)] = found

@@ -1,0 +1,228 @@
+"""From coefficient tables to a `Formula`. Its tables are read off the kernel's own basis functions."""
+
+import math
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..bases import CosineBasis
+from ..bases.columns import ColumnBases
+from ..bases.continuous import warp
+from ..bases.statistics import Role
+from ..inference import CoefficientTables
+from ..operators import Tree
+from .formula import MISSING, Categories, Cells, Curves, Formula, Layer, Lookup, Numbers, Weights
+
+_TINY = 1e-300  # next to zero, and not subnormal
+
+
+def beside(x: Tensor, side: int) -> Tensor:
+    """The next float64 above (`side` is 1) or below (-1)."""
+    return torch.nextafter(x, x.new_tensor(side * math.inf)) + side * _TINY
+
+
+def intervals(low: Tensor, high: Tensor, values: Tensor, default: float) -> Lookup:
+    """The function that has `values` on disjoint closed intervals, and is `default` elsewhere."""
+    order = low.argsort()
+    edges = torch.stack([low[order], beside(high[order], 1)], dim=1).flatten()
+    inside = pad(values[order, None], (0, 1), value=default).flatten()
+    return Lookup(edges[None], pad(inside, (1, 0), value=default))
+
+
+def _starts(sizes: list[int]) -> Tensor:
+    return torch.tensor([0, *sizes[:-1]]).cumsum(0)[:, None]
+
+
+def _sample(bases: ColumnBases, points: Tensor, functions: Tensor) -> Tensor:
+    """Functions of one column at some of its values, `f x points`."""
+    return bases(points[:, None].expand(-1, len(bases.knots)), functions).T
+
+
+def _layer(tree: Tree, depth: int, place: int) -> Layer:
+    nodes = (tree.depth == depth).nonzero()[:, 0]
+    parent, code = tree.parent[nodes], tree.code[nodes].double()
+    first, last = pad(code, (0, 1)).min() - 1, pad(code, (0, 1)).max() + 1
+    width = float(last - first + 1)
+    keys = parent.double() * width + code
+    step = intervals(keys, keys, (nodes - parent).double(), 0.0)
+    return Layer(torch.tensor([place]), first, last, width, step)
+
+
+def _weights(coefficients: Tensor) -> Weights:
+    """From the root's coefficients and the other nodes' departures, `N x T`."""
+    departures = pad(coefficients[1:], (0, 0, 1, 0))
+    varying = departures.any(0).nonzero()[:, 0]
+    start = len(coefficients) * torch.arange(len(varying))[:, None]
+    return Weights(coefficients[:1].clone(), varying, start, departures.T[varying].flatten())
+
+
+def _curves(bases: ColumnBases, curved: list[tuple[int, Tensor, int]]) -> tuple[Curves, list[int]]:
+    """From each column, its smooth functions and the first of its two lines. Also each row's function."""
+    assert type(bases.basis) is CosineBasis, "`Curves` spells this basis out"
+    size, most = bases.basis.num_functions, max(len(functions) for _, functions, _ in curved)
+    blocks, rows = [], []
+    for j, functions, _ in curved:
+        mixing, spare = bases.mixing[j][:, bases.rank[functions]], most - len(functions)
+        blocks.append(pad(torch.cat([-bases.centre[j, None] @ mixing, mixing]).T, (0, 0, 0, spare)))
+        rows += functions.tolist() + [-1] * spare
+    warped = torch.tensor([[line] for _, _, line in curved])
+    frequency = torch.arange(3, size + 1, dtype=torch.float64)[:, None] * (math.pi / 2)
+    return Curves(warped, warped + 1, frequency, frequency + math.pi / 2, torch.stack(blocks)), rows
+
+
+def _numbers(bases: ColumnBases, used: dict[int, Tensor]) -> tuple[Numbers, list[int]]:
+    """For the first columns of the formula, given with their functions. Also each row's function, or -1."""
+    edges, origins, values, slopes, curved = [], [], [], [], []
+    rows: list[int] = []
+    column: list[int] = []
+    for place, (j, functions) in enumerate(used.items()):
+        cuts = bases.level[functions[bases.role[functions] >= Role.STEP.value]]
+        inner = torch.cat([bases.knots[j], cuts, beside(cuts, 1)]).unique()
+        # The cells are: missing, below the first edge, and then from each edge on. The ends are flat.
+        left = torch.cat([inner.new_tensor([math.nan]), beside(inner[:1], -1), inner])
+        right = torch.cat([left[:2], beside(inner[1:], -1), inner[-1:]]).maximum(left)
+        points = torch.cat([left, right])
+        is_curved = (bases.role[functions] == Role.SMOOTH.value) & ~bases.stepped[j]
+        sampled = _sample(bases, points, functions[~is_curved])
+        rows += functions[~is_curved].tolist()
+        if is_curved.any():
+            u = warp(points.nan_to_num()[None], bases.knots[j, None], bases.positions[j, None])
+            sampled = torch.cat([sampled, u, (~points.isnan()).to(u)[None]])
+            curved.append((j, functions[is_curved], len(rows)))
+            rows += [-1, -1]
+        at_left, at_right = sampled.chunk(2, dim=1)
+        values += list(at_left)
+        slopes += list(torch.where(right > left, (at_right - at_left) / (right - left), 0))
+        column += [place] * len(sampled)
+        edges.append(pad(inner, (1, 0), value=MISSING / 2))
+        origins.append(left.nan_to_num())
+    curves, more = _curves(bases, curved) if curved else (None, [])
+    numbers = Numbers(
+        torch.arange(len(used)),
+        torch.nn.utils.rnn.pad_sequence(edges, batch_first=True, padding_value=math.inf),
+        _starts(list(map(len, origins))),
+        torch.cat(origins),
+        Cells(torch.tensor(column), _starts(list(map(len, values))), torch.cat(values)),
+        torch.cat(slopes),
+        curves,
+    )
+    return numbers, rows + more
+
+
+def _level_cells(bases: ColumnBases, j: int, functions: Tensor) -> tuple[Tensor, Tensor]:
+    """The cell of each code from -2 to one past the last level, and a code from each cell."""
+    is_level = bases.role == Role.LEVEL.value
+    levels, own = bases.level[is_level & (bases.column == j)], bases.level[functions[is_level[functions]]]
+    cells = torch.ones(int(levels.max()) + 4, dtype=torch.long)  # unseen, unless it is one of these:
+    cells[0], cells[levels.long() + 2], cells[own.long() + 2] = 0, 2, 3 + torch.arange(len(own))
+    other = torch.cat([levels[~torch.isin(levels, own)], levels])[:1]
+    return cells, torch.cat([levels.new_tensor([math.nan, -1]), other, own])
+
+
+def _categories(
+    bases: ColumnBases, used: dict[int, Tensor], first: int, mains: Tensor, is_factor: Tensor
+) -> tuple[Categories, list[int]]:
+    """For the columns from place `first` on. Also the function of each factor."""
+    varies = {j: bool(mains[1:, functions].any()) for j, functions in used.items()}
+    ordered = sorted(enumerate(used, first), key=lambda item: not varies[item[1]])
+    cells, shared, factors, count = [], [], [], 0
+    departures = [mains.new_zeros(0, len(mains))]
+    rows: list[int] = []
+    column: list[int] = []
+    shift: list[int] = []
+    for k, (_, j) in enumerate(ordered):
+        functions = used[j]
+        cell, codes = _level_cells(bases, j, functions)
+        sampled, needed = _sample(bases, codes, functions), is_factor[functions]
+        cells.append(cell + count)
+        shared.append(mains[0, functions] @ sampled)
+        if varies[j]:
+            departures.append(pad(mains[1:, functions] @ sampled, (0, 0, 1, 0)).T)
+        factors += list(sampled[needed])
+        rows += functions[needed].tolist()
+        column, shift = column + [k] * int(needed.sum()), shift + [count] * int(needed.sum())
+        count += len(codes)
+    sizes, start = list(map(len, cells)), _starts(list(map(len, factors))) - torch.tensor(shift)[:, None]
+    categories = Categories(
+        torch.tensor([place for place, _ in ordered]),
+        mains.new_tensor(-2),
+        mains.new_tensor(sizes)[:, None] - 3,
+        _starts(sizes) + 2,
+        torch.cat(cells),
+        torch.cat(shared),
+        torch.arange(sum(varies.values())),
+        torch.cat(departures),
+        Cells(torch.tensor(column), start, torch.cat(factors)) if factors else None,
+    )
+    return categories, rows
+
+
+def _block(tables: CoefficientTables, coefficients: Tensor) -> list[Tensor]:
+    terms, crossed = tables.terms, len(tables.structure.crossed_dims)
+    if len(terms) == terms.explicit:
+        return []
+    matrices = coefficients.new_zeros(len(coefficients), len(terms.paired), len(terms.paired))
+    matrices[:, terms.pairs[0], terms.pairs[1]] = coefficients[:, terms.explicit :]
+    departures = pad(matrices[1:], (0, 0, 0, 0, 1, 0))
+    return [departures + matrices[0], *[departures] * crossed]
+
+
+def _freeze(tables: CoefficientTables) -> Formula:
+    structure, terms = tables.structure, tables.terms
+    bases, tree = structure.anova.bases, structure.tree
+    table = tree.down(pad(tables.coefficients[1:], (0, 0, 1, 0)))
+    table[0] = tables.coefficients[0]  # so: the root, and each other node's whole departure from it
+    mains = table.new_zeros(len(table), len(bases.column) + 1)  # the last serves the rows of no function
+    mains[:, terms.functions] = table[:, 1 : 1 + len(terms.functions)]
+
+    used = {j: terms.functions[terms.column == j] for j in terms.column.unique().tolist()}
+    has_levels = set(bases.column[bases.role == Role.LEVEL.value].tolist())
+    numeric = {j: functions for j, functions in used.items() if j not in has_levels}
+    coded = {j: functions for j, functions in used.items() if j in has_levels}
+    factors = terms.factors[terms.order > 1]
+    is_factor = torch.isin(torch.arange(len(bases.column)), terms.functions[factors[factors >= 0]])
+    numbers, rows = _numbers(bases, numeric) if numeric else (None, [])
+    categories, more = _categories(bases, coded, len(numeric), mains, is_factor) if coded else (None, [])
+
+    own = torch.cat([table[:, :1], mains[:, rows + [-1] * len(more)]], dim=1)
+    own[0, 0] += tables.offset
+    row_of = {function: row for row, function in enumerate(rows + more, 1)}
+    row = torch.tensor([row_of.get(function, 0) for function in terms.functions.tolist()], dtype=torch.long)
+    listed, products = table[:, 1 + len(terms.functions) : terms.explicit], []
+    for order in (2, 3):
+        if (chosen := (terms.products >= 0).sum(1) == order).any():
+            places = row[terms.products[chosen, :order]].T.contiguous()
+            products.append((places, _weights(listed[:, chosen])))
+
+    nested = len(structure.group_dims)
+    depths = [*range(1, nested + 1), *range(-1, -len(structure.crossed_dims) - 1, -1)]
+    layers = [_layer(tree, depth, place) for place, depth in enumerate(depths, len(used))]
+    return Formula(
+        [structure.covariate_dims[j] for j in (*numeric, *coded)] + structure.code_dims,
+        layers[:nested],
+        layers[nested:],
+        numbers,
+        categories,
+        _weights(own),
+        products,
+        row[terms.paired],
+        _block(tables, table),
+    )
+
+
+def freeze(tables: CoefficientTables) -> Formula:
+    """The formula of `tables.latent_mean`, for an estimator's kernel and its encoded rows."""
+    with torch.device("cpu"), torch.no_grad():
+        return _freeze(tables)
+
+
+def moved(part: Any, device: torch.device) -> Any:
+    """A formula, or a part of one, on a device."""
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{f.name: moved(getattr(part, f.name), device) for f in fields(part)})
+    if isinstance(part, list | tuple):
+        return type(part)(moved(item, device) for item in part)
+    return part.to(device) if isinstance(part, Tensor) else part
