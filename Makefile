@@ -81,7 +81,7 @@ $(VENV)/.core: pyproject.toml requirements/pins.txt | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml $(wildcard requirements/*.txt) | $(BIN)/pip
 	@echo "Installing gp-harness and the development tools into $(VENV). This takes a few minutes, once."
-	$(INSTALL) --editable ".[plot,dask]" -r requirements/test.txt -r requirements/tools.txt -r requirements/peers.txt
+	$(INSTALL) --editable ".[plot,dask,onnx]" -r requirements/test.txt -r requirements/tools.txt -r requirements/peers.txt
 	@touch $(VENV)/.core $@
 
 $(VENV)/.benchmarks: $(VENV)/.dev

@@ -34,7 +34,7 @@ package = Path(gp_harness.__file__).parent
 assert package.is_relative_to(sys.prefix), f"{package} is not the installed copy"
 assert (package / "py.typed").is_file(), "py.typed is missing"
 assert version("gp-harness") == gp_harness.__version__
-for name in ("matplotlib", "dask", "distributed", "tests", "benchmarks"):
+for name in ("matplotlib", "dask", "distributed", "onnx", "tests", "benchmarks"):
     assert find_spec(name) is None, f"{name} came with the core install"
 
 data = simulate(4, 300, n_columns=20)
@@ -47,5 +47,6 @@ assert not explain.importance(model, data.X).empty
 
 assert_names_extra("plot", lambda: import_module("gp_harness.plots"))
 assert_names_extra("plot", lambda: gp_harness.write_report(model, data.X, data.y, "report.html"))
+assert_names_extra("onnx", lambda: gp_harness.export_onnx(model, "model.onnx"))
 assert_names_extra("dask", lambda: model.predict_proba(DaskCollection()))
 assert_names_extra("dask", lambda: model.fit(DaskCollection(), DaskCollection()))

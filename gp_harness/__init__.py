@@ -2,6 +2,7 @@
 
 from .bases import Basis, CosineBasis, KernelBasis
 from .estimator import HarnessClassifier, HarnessRegressor, HarnessSurvival, load
+from .export import export_onnx
 from .frames import UnseenValueWarning
 from .inference import (
     CoefficientTables,
@@ -51,6 +52,7 @@ __all__ = [
     "SparsitySchedule",
     "UnseenValueWarning",
     "coefficient_tables",
+    "export_onnx",
     "fit_by_evidence",
     "load",
     "write_report",

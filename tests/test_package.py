@@ -18,7 +18,7 @@ PUBLIC_NAMES = {
         KernelBasis LaplaceBernoulliLikelihood LaplaceGP LaplaceMarginalLogLikelihood LeaveMOutCV
         LaplaceCoxLikelihood LaplaceNegativeBinomialLikelihood LaplacePoissonLikelihood LogConcaveLikelihood
         SparsitySchedule UnseenValueWarning coefficient_tables load write_report
-        HarnessRegressor HarnessSurvival fit_by_evidence
+        HarnessRegressor HarnessSurvival export_onnx fit_by_evidence
     """,
     "gp_harness.datasets": "Cohort SimulatedCohort load_diabetes130 load_support2 simulate",
     "gp_harness.evaluation": """
@@ -54,4 +54,4 @@ def test_importing_the_core_loads_no_extra():
     core = ", ".join(name for name in PUBLIC_NAMES if name != "gp_harness.plots")
     code = f"import sys, {core}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert {"botorch", "dask", "distributed", "matplotlib"}.intersection(loaded) == set()
+    assert {"botorch", "dask", "distributed", "matplotlib", "onnx"}.intersection(loaded) == set()
