@@ -13,6 +13,7 @@ from ..bases import CosineBasis, KernelBasis
 from ..bases.statistics import Role
 from ..kernels import FunctionalAnovaKernel
 from ..kernels.structure import Structure
+from ..operators.terms import sorted_columns
 from ..training.constants import BINS
 from ..training.evidence import read_functions
 from ..training.functions import Functions
@@ -85,6 +86,10 @@ class Library:
         """Products as `T x 3` functions: ascending, then padded with -1."""
         rows = [(*sorted(f), *[-1] * (3 - len(f))) for f in factors]
         return self.functions.column.new_tensor(rows).view(-1, 3)
+
+    def ascending(self, factors: Tensor) -> Tensor:
+        """Products (`T x 3`) in that form."""
+        return sorted_columns(torch.arange(len(self.functions), device=factors.device), factors)
 
     @cached_property
     def _sample(self) -> Functions:

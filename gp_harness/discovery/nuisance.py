@@ -61,8 +61,7 @@ def first_prior(working: Working) -> Prior:
     # A departure that all groups share is part of the common effect.
     share = working.group_weight / working.weight.sum()
     learned = share.square() @ working.variances[:, 1:]
-    factors = library.as_tensor([tuple(f for f in row if f >= 0) for row in working.factors[1:].tolist()])
-    prior = Prior(factors, learned) | floors
+    prior = Prior(working.factors[1:], learned) | floors
     size = prior.variance * of_factors(library.functions.square, prior.factors, 1.0).prod(1)
     kept = size.argsort(descending=True, stable=True)[: min(c.MOST_NUISANCE, int((size > 0).sum()))]
     return Prior(prior.factors[kept], prior.variance[kept])

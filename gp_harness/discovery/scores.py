@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..training.candidates import keys_of
 from ..training.functions import of_factors
 from . import constants as c
 from .library import Factors
@@ -98,7 +99,12 @@ def _scores(nuisance: Nuisance, factors: Tensor, released: Tensor) -> tuple[Tens
     least = _least_variance(nuisance, values) + prior.diagonal(dim1=1, dim2=2)
     between = _between_groups(nuisance, theta, residual) if len(working.tree) > 1 else 0
     factor = ((own.maximum(least) + between) / own.clamp_min(TINY)).sqrt()
-    return score, covariance * factor[:, None] * factor[..., None], least + between
+    covariance = covariance * factor[:, None] * factor[..., None]
+    drift = working.drift.at(keys_of(flat)).view(t, 1, k) * (factors[:, None, :, 0] >= 0)
+    if drift.any():
+        information = ((values * weight) @ values.mT).double() + prior
+        covariance = covariance + (information * drift) @ information
+    return score, covariance, least + between
 
 
 def _cut_p_values(working: Working, function: Tensor, square: Tensor, most: Tensor) -> Tensor:

@@ -14,9 +14,11 @@ from ..inference.prediction import prior_of
 from ..inference.profiled import rows_for_mode
 from ..kernels.structure import structure_of
 from ..operators import Design, Tree
+from ..training.candidates import Keyed, keys_of
 from ..training.constants import INTERCEPT_VARIANCE
 from ..training.evidence import read_problem
 from ..training.fitting import left_by_others
+from ..training.functions import of_factors
 from . import constants as c
 from .library import Library, read_library
 from .tails import TINY
@@ -38,6 +40,7 @@ class Working:
         factors: The terms' functions in the library, `D x 3`.
         variances: Their prior variances, `N x D`.
         departures: The groups' fitted departures, `N x D`. They average zero over the rows.
+        drift: What averaging over these rows, and no others, adds to the variance of a term's coefficient.
         design: The terms at the rows.
     """
 
@@ -52,6 +55,7 @@ class Working:
     factors: Tensor
     variances: Tensor
     departures: Tensor
+    drift: Keyed
     design: Design
 
     @cached_property
@@ -86,11 +90,25 @@ def totals(values: Tensor, index: Tensor, size: int) -> Tensor:
     return values.new_zeros(*values.shape[:-1], size).scatter_add_(-1, index.expand_as(values), values)
 
 
-def _average(design: Design, tree: Tree, table: Tensor) -> Tensor:
-    """The mean over the rows of their coefficients in `table` (`N x D`)."""
+def _average(design: Design, tree: Tree, table: Tensor, power: int = 1) -> Tensor:
+    """The mean over the rows of their coefficients in `table` (`N x D`), or of their squares."""
     nodes = design.tiling.node.repeat_interleave(design.tiling.size)[design.tiling.filled]
     counts = torch.bincount(nodes, minlength=len(tree)).to(table)
-    return counts @ tree.down(table) / design.tiling.slot.shape[1]
+    return counts @ tree.down(table) ** power / design.tiling.slot.shape[1]
+
+
+def _drift(library: Library, factors: Tensor, common: Tensor, spread: Tensor, subjects: int) -> Keyed:
+    """The sampling variance of each term's coefficient, as an average over the rows at hand.
+
+    A coefficient varies from row to row with the group (by `spread`), and with the other factor of any
+    product that holds the term (whose coefficients are `common`). Its average is never quite zero.
+    """
+    terms, variances = [factors], [spread]
+    for k, factor in enumerate(factors.T):
+        terms.append(factors.index_fill(1, factors.new_tensor([k]), -1))
+        variances.append(common**2 * of_factors(library.functions.square, factor, 0.0))
+    keys, place = keys_of(library.ascending(torch.cat(terms))).unique(return_inverse=True)
+    return Keyed(keys, totals(torch.cat(variances).double(), place, len(keys))[None] / subjects)
 
 
 def _group_level(design: Design, tree: Tree) -> Tensor:
@@ -173,17 +191,21 @@ def linearise(model: Any) -> Working:
     variances = variances.double() / scale**2
     variances[:, 0] = _intercept_variances(design, tree, variances, table, level, weight)
     subject = None if problem.subject is None else problem.subject.unique(return_inverse=True)[1]
+    subjects = len(weight) if subject is None else int(subject.max()) + 1
+    factors = library.ascending(pad(place, (0, 1), value=-1)[terms.factors])
+    common, spread = _average(design, tree, table), _average(design, tree, departures, 2)
     return Working(
         library=library,
         allowed=problem.allowed,
         tree=tree,
         node=problem.node,
-        subject=None if subject is None or int(subject.max()) + 1 == len(subject) else subject,
+        subject=subject if subjects < len(weight) else None,
         weight=weight,
         response=score + weight * (latent - design.evaluate(tree.down(departures))),
         noise=_noise(rows.weight.double(), weight, score.square().sum() / left),
-        factors=pad(place, (0, 1), value=-1)[terms.factors],
+        factors=factors,
         variances=variances,
         departures=departures,
+        drift=_drift(library, factors, common, spread, subjects),
         design=design,
     )

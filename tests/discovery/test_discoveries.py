@@ -152,6 +152,12 @@ def test_columns_of_the_groups_do_not_pass_on_their_intercepts():
     assert list(p_values(model, "groups").index) == ["x0"]
 
 
+def test_a_column_that_acts_only_in_a_pair_has_no_main_effect_however_little_the_noise():
+    rng, X = table(800, 3)
+    y = 20 * np.tanh(X.x0) * np.tanh(X.x1) + rng.normal(size=len(X))
+    assert found(HarnessRegressor(**OPTIONS).fit(X, y)) == {("pair", "x0 & x1")}
+
+
 def test_a_rare_level_without_events_is_not_found():
     rng, X = table(2000, 2)
     y = rng.random(len(X)) < 0.02
