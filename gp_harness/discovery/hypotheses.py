@@ -59,7 +59,8 @@ def pairs(working: Working, ranked: Sequence[int]) -> dict[Hypothesis, float]:
     """All pairs of the first of the `ranked` columns, and others that training found, with their charges."""
     library, allowed = working.library, working.allowed[:, 1].tolist()
     ranked = [j for j in ranked if allowed[j]]
-    room, chosen, width = min(c.PAIR_FUNCTIONS, c.PAIR_VALUES / len(working.weight)), [], 0
+    room, width = min(c.PAIR_FUNCTIONS, c.PAIR_VALUES / len(working.weight)), 0
+    chosen: list[int] = []
     for j in ranked:
         room -= width * len(library.pairable[j])
         if room < 0 and len(chosen) >= c.LEAST_PAIRED:
