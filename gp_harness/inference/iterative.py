@@ -78,7 +78,7 @@ class LocalRows(FixedRows):
     def move_to(self, table: Tensor) -> float:
         self.departure = self.design.evaluate(table)
         self.observations = self.observations.profiled(self.departure)
-        self.alpha, self.curvature = self.observations.derivatives(self.departure)
+        self.alpha, self.curvature = (t.to(table) for t in self.observations.derivatives(self.departure))
         return float(self.observations.loss(self.departure))
 
     def gradient(self) -> Tensor:

@@ -20,7 +20,7 @@ class ProfiledRows(LocalRows):
         return loss
 
     def product(self, table: Tensor) -> Tensor:
-        return self.design.moments(self._times(self.design.evaluate(table)))
+        return self.design.moments(self._times(self.design.evaluate(table)).to(table))
 
 
 def rows_for_mode(design: Design, observations: Observations) -> LocalRows:

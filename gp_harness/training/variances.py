@@ -26,7 +26,7 @@ def heredity(state: State, columns: int) -> Tensor:
     """Each candidate's expected log variance against the largest of its pool: a pair goes with its columns."""
     layout = state.layout
     size = state.candidates.variance.sum(1) * layout.size * state.candidates.active
-    size = size * torch.where(layout.order > 1, 1.0, c.MAIN_HEREDITY)
+    size = torch.where(layout.order > 1, size, size * c.MAIN_HEREDITY)
     by_column = layout.by_column(size, columns)
     elsewhere = of_factors(by_column, layout.columns[:, :2], 0.0) - layout.by_effect(size)[:, None]
     relative = elsewhere.clamp_min(0) / pad(by_column, (0, 1)).max().clamp_min(1e-30) + c.HEREDITY_FLOOR
@@ -84,7 +84,7 @@ def damp(state: State, target: Tensor) -> State:
     current = (old.variance * information).log1p()
     step = (target * information).log1p() - current
     turn = step * old.step
-    pace = old.pace * torch.where(turn < 0, c.PACE_CUT, torch.where(turn > 0, c.PACE_RECOVERY, 1.0))
+    pace = old.pace * torch.where(turn < 0, c.PACE_CUT, torch.where(turn > 0, c.PACE_RECOVERY, 1.0)).float()
     pace = pace.clamp(c.LEAST_PACE, 1)
     variance = torch.where(old.count > 0, (current + pace * step).expm1() / information, target)
     return state.knowing(variance=variance, pace=pace, step=step)
