@@ -1,5 +1,7 @@
 """A family's own positive parameter, kept as GPyTorch keeps one: a raw value and a constraint."""
 
+import math
+
 import gpytorch
 import torch
 from gpytorch.constraints import Interval, Positive
@@ -44,10 +46,15 @@ def assign(module: gpytorch.Module, name: str, value: Tensor | float) -> None:
 @torch.no_grad()
 def learn(module: gpytorch.Module, name: str, value: float) -> None:
     """Move the parameter as near to `value` as its constraint allows, unless it is frozen."""
-    raw, constraint = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint")
-    if raw.requires_grad:
-        low, high = float(constraint.lower_bound), float(constraint.upper_bound)
-        value = max(value, low + _MARGIN * min(abs(low), high - low))
-        if high < float("inf"):
-            value = min(value, high - _MARGIN * (high - low))
-        raw.copy_(constraint.inverse_transform(raw.new_tensor(value)))
+    raw, constraint = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint", None)
+    if not raw.requires_grad:
+        return
+    if constraint is None:
+        raw.fill_(value)
+        return
+    low, high = float(constraint.lower_bound), float(constraint.upper_bound)
+    if low > -math.inf:
+        value = max(value, low + _MARGIN * min(abs(low) or abs(value) or 1, high - low))
+    if high < math.inf:
+        value = min(value, high - _MARGIN * min(abs(high) or abs(value) or 1, high - low))
+    raw.copy_(constraint.inverse_transform(raw.new_tensor(value)))
