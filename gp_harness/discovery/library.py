@@ -15,9 +15,9 @@ from ..kernels import FunctionalAnovaKernel
 from ..kernels.structure import Structure
 from ..operators.terms import sorted_columns
 from ..training.constants import BINS
-from ..training.evidence import read_functions
 from ..training.functions import Functions
 from ..training.model import NUM_FUNCTIONS
+from ..training.reading import read_functions
 from ..training.state import Problem
 from . import constants as c
 

@@ -16,9 +16,9 @@ from ..kernels.structure import structure_of
 from ..operators import Design, Tree
 from ..training.candidates import Keyed, keys_of
 from ..training.constants import INTERCEPT_VARIANCE
-from ..training.evidence import read_problem
 from ..training.fitting import left_by_others
 from ..training.functions import of_factors
+from ..training.reading import read_problem
 from . import constants as c
 from .library import Library, read_library
 from .tails import TINY

@@ -42,6 +42,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     Attributes:
         warn_outside: Whether to warn, in eval mode, when most of a batch lies outside the range that the
             basis spans. The first warning turns it off.
+        has_bounds: Whether it was built with `bounds`. `fit_by_evidence` then closes no column.
 
     Examples:
         >>> x = torch.rand(50, 3)
@@ -52,6 +53,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
     """
 
     warn_outside = True
+    has_bounds = False
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         super().__init__(num_dims, order, **options)
         self.num_dims, self.interaction_functions = num_dims, interaction_functions
         self.bases = ColumnBases.for_reference(num_dims, bounds, basis or CosineBasis())
-        self.selection = Selection()
+        self.selection, self.has_bounds = Selection(), bounds is not None
         self._add_hyperparameter(
             "decay", (num_dims, 1 if interaction_functions is None else 2), Positive(), None
         )
@@ -122,6 +124,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         kernel.bases = ColumnBases(
             x[:, dims], {dims.index(d) for d in categorical if d in dims}, kernel.bases.basis, box
         )
+        kernel.has_bounds = box is not None and bool((box[0] < box[1]).any())
         return kernel
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -133,7 +136,8 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
         # Release 0.1 had no selection. A dict that leaves out the bases too is partial, and keeps this one.
         own = f"{prefix}selection."
         if f"{prefix}bases.role" in state_dict and not any(key.startswith(own) for key in state_dict):
-            state_dict.update({own + name: buffer[:0] for name, buffer in self.selection.named_buffers()})
+            with self.raw_eta.device:
+                state_dict.update(Selection().state_dict(prefix=own))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def recorded_options(self) -> dict[str, Any]:

@@ -92,7 +92,10 @@ class GatedKernel(BaseKernel):
     def _set_gate(self, name: str, value: Tensor | float) -> None:
         cut = self.gate_cut.value
         value = torch.as_tensor(value, dtype=cut.dtype, device=cut.device)
-        self._set_constrained(name, torch.where(value > 0, value + cut * (1 - value), value))
+        closed = getattr(self, f"raw_{name}_constraint").lower_bound.to(cut).clamp_min(0).minimum(cut)
+        self._set_constrained(
+            name, torch.where(value > 0, value + cut * (1 - value), value + closed * (value == 0))
+        )
 
     @property
     def kappa(self) -> Tensor:

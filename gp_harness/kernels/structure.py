@@ -115,7 +115,7 @@ class Structure:
         return tree, left, right, variance.unsqueeze(-1) * by_order * self.scale
 
     def gate_variances(self, terms: Terms, by_order: Tensor) -> Tensor:
-        """What the gates give listed `terms` at each node (`... x N x D`), from the last result of `locate`."""
+        """What the gates give listed `terms` at each node (`... x N x D`), from `locate`'s last result."""
         anova, order = self.anova, terms.order
         weights = pad(anova.gate_weights(), (0, 0, 0, 1), value=1.0)
         gates = weights[..., terms.columns, (order - 1).clamp_min(0)[:, None]].prod(-1)
@@ -201,6 +201,7 @@ class StructuredKernel(BaseKernel):
     """A kernel that has a `Structure`."""
 
     order: int
+    num_dims: int
 
     def is_stock(self) -> bool:
         """Whether `structure` still describes `forward`, which a subclass may have changed."""

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, qUpperConfidenceBound
+from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound, qUpperConfidenceBound
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -9,7 +9,13 @@ from botorch.optim.utils import sample_all_priors
 from gpytorch.constraints import Interval
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from gp_harness import DivideAndRecombineStrategy, FunctionalAnovaKernel, HarnessKernel, LeaveMOutCV
+from gp_harness import (
+    DivideAndRecombineStrategy,
+    FunctionalAnovaKernel,
+    HarnessKernel,
+    LeaveMOutCV,
+    fit_by_evidence,
+)
 from tests.inference.models import classifier, explained
 from tests.kernels.reference import assert_close, table
 
@@ -130,3 +136,48 @@ def test_results_do_not_depend_on_botorchs_settings(solver, use_botorch_settings
     expected = answers()
     use_botorch_settings()
     assert_close(answers(), expected, 0)
+
+
+def test_the_evidence_trains_through_both_transforms_and_the_optimum_is_found(data):
+    x, y = data
+    stretch = torch.tensor([50.0, 50.0, 1.0]).double()
+    normalize = Normalize(3, indices=[0, 1], bounds=torch.stack([0 * stretch, stretch]))
+    kernel = HarnessKernel.from_data(x, [2], bounds=(0, 1))
+    model = SingleTaskGP(x * stretch, 1e3 * y + 1e5, covar_module=kernel, input_transform=normalize).eval()
+    fit_by_evidence(model)
+    test = torch.cat([torch.rand(50, 2), torch.randint(2, (50, 1))], dim=1).double()
+    assert explained(model.posterior(test * stretch).mean, 1e3 * height(test) + 1e5) > 0.98
+    acquisition = UpperConfidenceBound(model, beta=1.0)
+    point = (test * stretch)[:3, None].requires_grad_()
+    (slope,), step = torch.autograd.grad(acquisition(point).sum(), point), 1e-4 * torch.eye(3)[0].double()
+    assert_close(slope[:, 0, 0], (acquisition(point + step) - acquisition(point - step)) / 2e-4, 1e-3)
+    line = torch.tensor([0.0, 25.0, 1.0]) + torch.linspace(0, 50, 51)[:, None] * torch.eye(3)[0]
+    assert abs(int(acquisition(line[:, None].double()).argmax()) - 35) <= 2
+
+
+@pytest.mark.parametrize("n", [6, 15, 60])
+def test_with_bounds_an_idle_column_stays_uncertain_where_it_was_not_explored(n, use_botorch_settings):
+    use_botorch_settings()
+    x = torch.rand(n, 3).double() * torch.tensor([1, 0.3, 1])
+    y = (4 * x[:, :1]).sin() + 0.05 * torch.randn(n, 1)
+    model = SingleTaskGP(x, y, covar_module=FunctionalAnovaKernel.from_data(x, bounds=(0, 1)))
+    fit_by_evidence(model)
+    assert (model.covar_module.kappa > 0).all()
+    near, far = (model.posterior(x + torch.tensor([0, shift, 0])).variance.mean() for shift in (0, 0.7))
+    assert far > 1.5 * near
+
+
+@pytest.mark.slow
+def test_an_optimiser_finds_a_peak_in_a_column_that_looked_idle(use_botorch_settings):
+    def objective(x):
+        return -((x[:, :1] - 0.5) ** 2) + 2 * (x[:, 1:] - 0.5).clamp_min(0) ** 2
+
+    use_botorch_settings()
+    x = torch.rand(10, 2).double() * torch.tensor([1, 0.4])
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 21).double()] * 2)
+    for _ in range(6):
+        kernel = FunctionalAnovaKernel.from_data(x, bounds=(0, 1))
+        model = SingleTaskGP(x, objective(x), covar_module=kernel)
+        fit_by_evidence(model)
+        x = torch.cat([x, grid[UpperConfidenceBound(model, beta=4.0)(grid[:, None]).argmax()][None]])
+    assert objective(x).max() > 0.45

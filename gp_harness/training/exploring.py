@@ -1,0 +1,32 @@
+"""Keeping a kernel with `bounds` uncertain in the parts of its box that the rows have not reached."""
+
+import torch
+
+from ..bases import ColumnBases
+from .candidates import Pool
+from .functions import of_factors
+from .state import Problem, State
+
+_MOST_PAIRS = 200  # idle ones that are kept
+
+
+def keep_open(problem: Problem, state: State, bases: ColumnBases) -> State:
+    """Activate every column's own functions and the likeliest plain pairs, with a floor on their variances.
+
+    With n rows of p columns, each column keeps `1 / (n + p)` of the latent variance, and its pairs about
+    as much. A term that the rows do not speak for would otherwise pass for one that is known to be zero.
+    """
+    terms, layout, (columns, rows) = state.candidates, state.layout, problem.x.shape
+    has_cut = of_factors(state.functions.is_cut, terms.factors, False).any(1)
+    mains, pairs = (layout.order == 1) & ~has_cut, (terms.pool == Pool.PAIR) & ~has_cut
+    shape = bases.variances(bases.scale.new_ones(columns), bases.scale > 0)
+    floor = of_factors(shape, terms.factors.masked_fill(has_cut[:, None], -1), 1.0).prod(1) / (rows + columns)
+    variance = terms.variance.clone()
+    variance[:, 0] = variance[:, 0].maximum((floor * (mains + pairs / max(1, columns))).to(variance))
+    idle = (pairs & ~terms.active).nonzero()[:, 0]
+    likeliest = idle[variance[idle, 0].argsort(descending=True, stable=True)[:_MOST_PAIRS]]
+    chosen = torch.index_fill(terms.active | mains, 0, likeliest, True)
+    listed = torch.zeros_like(state.functions.is_cut).index_fill(
+        0, terms.factors[chosen & (layout.order == 1), 0], True
+    )
+    return state.knowing(variance=variance, active=chosen & of_factors(listed, terms.factors, True).all(1))
