@@ -15,7 +15,7 @@ def values(bases, x):
 def test_every_function_is_centred_on_the_training_rows(device):
     x = mixed_table(200, levels=(), device=device)
     bases = ColumnBases(x, {3}, CosineBasis())
-    assert set(bases.role.tolist()) == set(Role)
+    assert set(bases.role.tolist()) == set(Role) - {Role.STEP, Role.SPIKE}
     assert values(bases, x).mean(0).abs().max() < 1e-12
 
 
@@ -106,3 +106,16 @@ def test_inputs_are_widened_but_never_narrowed():
     assert_close(values(wide, x.float()), values(wide, x.double()))
     with pytest.raises(TypeError, match=r"model\.to\(torch.float64\)"):
         values(narrow, x.double())
+
+
+def test_cuts_follow_the_other_functions_and_replace_earlier_ones():
+    x = torch.linspace(0, 1, 41).double()[:, None]
+    bases = ColumnBases(x, (), CosineBasis(3))
+    for _ in range(2):
+        cuts = [Role.STEP, Role.SPIKE], [0, 0], x[[30, 20], 0].tolist(), [10 / 41, 1 / 41]
+        bases.set_cuts(*map(torch.tensor, cuts))
+    assert len(bases.role) == 5
+    values = bases(torch.cat([x, x[:1] * torch.nan]), torch.tensor([3, 4]))
+    assert torch.equal(values[:-1] > 0, torch.cat([x > x[30], x == x[20]], dim=1))
+    assert values.mean(0).abs().max() < 1e-6
+    assert not values[-1].any()

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 
 from gp_harness import DivideAndRecombineStrategy, FunctionalAnovaKernel, coefficient_tables
-from gp_harness.kernels.structured import low_order_operator
+from gp_harness.kernels.structure import low_order_operator
 from tests.inference.models import Classifier, Regressor, classifier, harness, labels, regressor, targets
 from tests.kernels.reference import LargestTensor, assert_close, mixed_table, scramble, table
 

@@ -36,7 +36,7 @@ def test_kernels_are_built_and_evaluated_on_the_datas_device(variant, device):
         kernel = harness(x, categorical_dims=[3], **options)
         kernel.anova_kernel.kappa = 0.4
         SparsitySchedule(kernel, 1).step()
-        operator = kernel._operator(
+        operator = kernel.structure().operator(
             *[test if kernel.active_dims is None else test[:, kernel.active_dims]] * 2
         )
         return kernel(test, x).to_dense(), kernel(test, diag=True), operator @ test[:, 0], operator.diagonal()

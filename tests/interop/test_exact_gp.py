@@ -12,7 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.operators import DenseLinearOperator
 
 from gp_harness import FunctionalAnovaKernel, HarnessKernel, HarnessOperator, HierarchicalGroupKernel
-from gp_harness.kernels.structured import StructuredKernel
+from gp_harness.kernels.structure import Structure
 from tests.inference.models import Regressor, explained, harness, signal, targets, train
 from tests.kernels.reference import assert_close, scramble, table
 
@@ -164,7 +164,7 @@ def test_the_operator_gives_the_dense_matrixs_answers_and_gradients(recipe, monk
 
     with gpytorch.settings.cg_tolerance(1e-5), gpytorch.settings.eval_cg_tolerance(1e-5):
         structured = answers()
-        monkeypatch.setattr(StructuredKernel, "_operator_if_cheaper", lambda *args: None)
+        monkeypatch.setattr(Structure, "operator_is_cheaper", lambda *args: False)
         assert_close(structured, answers(), 1e-3)
 
 

@@ -70,6 +70,14 @@ def brute_harness(kernel, x1, x2):
     return anova * brute_groups(kernel.group_kernel, x1[:, codes], x2[:, codes])
 
 
+def ancestry(tree):
+    """`N x N`: whether the column's node is the row's, or above it."""
+    matrix = torch.eye(len(tree), dtype=torch.float64, device=tree.parent.device)
+    for node in range(1, len(tree)):
+        matrix[node] += matrix[tree.parent[node]]
+    return matrix
+
+
 def assert_close(actual, expected, tolerance=1e-10):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 

@@ -40,7 +40,10 @@ def test_random_kernels_are_positive_semi_definite_and_consistent(seed):
     rows, columns = torch.randperm(70).split([20, 50])
     assert_close(kernel(x[rows], x[columns]).to_dense(), matrix[rows][:, columns])
     if kernel.order <= 2:
-        operator, vectors = kernel._operator(x[rows], x[columns]), torch.randn(50, 2, dtype=x.dtype)
+        operator, vectors = (
+            kernel.structure().operator(x[rows], x[columns]),
+            torch.randn(50, 2, dtype=x.dtype),
+        )
         assert_close(operator @ vectors, matrix[rows][:, columns] @ vectors)
 
 

@@ -81,7 +81,7 @@ def test_a_product_and_its_gradient_take_memory_linear_in_the_rows():
 
 def test_repeated_wide_products_move_to_the_dense_matrix_without_changing():
     x = table(200)
-    operator, vectors = scramble(harness(x))._operator(x, x), torch.randn(200, 20, dtype=x.dtype)
+    operator, vectors = scramble(harness(x)).structure().operator(x), torch.randn(200, 20, dtype=x.dtype)
     with torch.no_grad():
         products = [operator._matmul(vectors) for _ in range(8)]
     assert "_fixed_designs" in vars(operator)

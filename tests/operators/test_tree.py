@@ -3,8 +3,7 @@ import torch
 
 from gp_harness.operators import Tree
 from gp_harness.operators.membership import group_gram
-from gp_harness.operators.tree import TreeSolver
-from tests.kernels.reference import assert_close, table
+from tests.kernels.reference import ancestry, assert_close, table
 
 
 @pytest.fixture(params=[(), (3,), (3, 2), (2, 3, 2)], ids=str)
@@ -14,24 +13,16 @@ def located(request, device):
     return Tree.root(codes.device).locate(codes)
 
 
-def ancestry(tree):
-    """`N x N`: whether the column's node is the row's, or above it."""
-    matrix = torch.eye(len(tree), dtype=torch.float64, device=tree.parent.device)
-    for node in range(1, len(tree)):
-        matrix[node] += matrix[tree.parent[node]]
-    return matrix
-
-
 def test_sums_along_the_tree_are_products_with_the_ancestry_matrix(located):
     tree, node = located
-    above = ancestry(tree)
+    above, rows = ancestry(tree), node[:, None]
     values = torch.randn(2, len(tree), 3).to(above)
     assert_close(tree.down(values), above @ values)
     assert_close(tree.up(values), above.T @ values)
     expected = above[node] * values[:, None, :, 0] @ above[node.flip(0)].T
     for gram in (Tree.gram, group_gram):
-        assert_close(gram(tree, values[..., 0], node, node.flip(0)), expected)
-        assert_close(gram(tree, values[..., 0], node, node.flip(0), True), expected.diagonal(dim1=1, dim2=2))
+        assert_close(gram(tree, values[..., 0], rows, rows.flip(0)), expected)
+        assert_close(gram(tree, values[..., 0], rows, rows.flip(0), True), expected.diagonal(dim1=1, dim2=2))
 
 
 def test_locating_new_paths_keeps_the_old_nodes():
@@ -42,14 +33,13 @@ def test_locating_new_paths_keeps_the_old_nodes():
     assert tree.find(larger).tolist() == [0, 1, 2, 3, 4, -1, -1, -1]
 
 
-def test_the_tree_solver_is_the_dense_solve(located):
-    tree, _ = located
-    above = ancestry(tree)
-    sd, curvature, rhs = 2 * torch.rand(3, len(tree), 4).to(above)
-    sd[-1, 0] = curvature[0, 1] = 0
-    solver = TreeSolver(tree, sd, curvature)
-    for d in range(4):
-        scaled = above * sd[:, d]
-        inverse = torch.linalg.inv(torch.eye(len(tree)).to(above) + scaled.T * curvature[:, d] @ scaled)
-        assert_close(solver(rhs)[:, d], inverse @ rhs[:, d])
-        assert_close(solver.freedom()[:, d], 1 - inverse.diagonal())
+def test_crossed_levels_stand_beside_the_hierarchy_and_are_found_again():
+    root = Tree.root(torch.device("cpu"))
+    nested, factor = root.locate(torch.tensor([[1, 0], [2, 0]]))[0], root.locate(torch.tensor([[1], [2]]))[0]
+    tree = nested.crossed_with(factor).crossed_with(factor)
+    assert tree.layer.tolist() == [0, 1, 1, 2, 2, 3, 3, 4, 4]
+    values = torch.randn(9, 2)
+    assert torch.equal(tree.down(values), torch.cat([nested.down(values[:5]), values[5:]]))
+    assert torch.equal(tree.up(values), torch.cat([nested.up(values[:5]), values[5:]]))
+    larger = nested.locate(torch.tensor([[2, 1]]))[0].crossed_with(factor.locate(torch.tensor([[0]]))[0])
+    assert tree.find(larger.crossed_with(factor)).tolist() == [0, 1, 2, 3, 4, -1, 5, 6, -1, 7, 8]
