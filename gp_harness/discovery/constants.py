@@ -23,7 +23,8 @@ MOST_LEVERAGE = 0.9
 
 # Rivals: the functions that an apparent effect could be borrowed from, which a second pass frees.
 PROMISING = 0.2  # terms are tested again up to this p-value
-SOURCE_SCORE, MOST_SOURCES = 7.0, 100  # the squared z-score of an apparent effect
+SOURCE_RATE = 0.3  # an apparent effect passes at this false discovery rate; freeing mere noise costs power
+SOURCE_SCORE, MOST_SOURCES = 7.0, 100  # the squared z-score of one of its functions
 RIVAL_OVERLAP = 0.15  # the least squared correlation
 RIVALS_EACH, SWAPS_EACH = 10, 3  # of each order for an effect; stand-ins for each factor of a product
 RIVAL_DEGREES, RIVAL_RANGE = 0.1, (20, 400)  # rivals in all, as a share of the rows and as a number

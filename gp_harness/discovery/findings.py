@@ -1,9 +1,7 @@
-"""All the tests of a model, and the control of their false discovery rate."""
+"""All the tests of a model."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from . import constants as c
@@ -53,11 +51,3 @@ def run_tests(model: Any) -> list[Finding]:
     device = next(model.parameters()).device
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         return sorted(_findings(linearise(model)))
-
-
-def q_values(p_values: Sequence[float]) -> np.ndarray:
-    """The least false discovery rate at which Benjamini and Hochberg's procedure accepts each test."""
-    p = np.asarray(p_values, dtype=np.float64)
-    order, q = np.argsort(-p, kind="stable"), np.empty_like(p)
-    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
-    return q

@@ -5,7 +5,7 @@ neighbours' scores. So promising terms are tested again, with their rivals free 
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from . import constants as c
 from .library import Factors, Library
 from .nuisance import Prior
 from .scores import Results
+from .tails import q_values
 from .working import Working
 
 _MOST_SCORE = 25.0  # beyond this an effect is no surer, and must not take all the room for rivals
@@ -60,6 +61,16 @@ def _flat(working: Working, sources: Mapping[Factors, float], pool: Sequence[Fac
     return Prior(library.as_tensor(pool)[chosen], working.weight.new_full((len(chosen),), c.RIVAL_VARIANCE))
 
 
+def _apparent(results: Results) -> dict[Factors, float]:
+    """The functions that carry the apparent effects, with their squared z-scores."""
+    scores: dict[Factors, float] = {}
+    for kind in dict.fromkeys(hypothesis.kind for hypothesis in results):
+        own = [hypothesis for hypothesis in results if hypothesis.kind == kind]
+        for hypothesis in compress(own, q_values([results[h][0] for h in own]) <= c.SOURCE_RATE):
+            scores.update(zip(hypothesis.tested, results[hypothesis][1], strict=True))
+    return {factors: square for factors, square in scores.items() if square > c.SOURCE_SCORE}
+
+
 def rivals(working: Working, results: Results) -> tuple[Prior, Prior]:
     """What to free when main effects are tested again, and what to free besides for products.
 
@@ -68,13 +79,7 @@ def rivals(working: Working, results: Results) -> tuple[Prior, Prior]:
     """
     library = working.library
     effects = {h: result for h, result in results.items() if h.kind != "cluster"}
-    scores = {
-        factors: square
-        for hypothesis, (p, squares) in effects.items()
-        if p <= c.PROMISING
-        for factors, square in zip(hypothesis.tested, squares, strict=True)
-        if square > c.SOURCE_SCORE
-    }
+    scores = _apparent(effects)
     surest = sorted(scores, key=scores.__getitem__, reverse=True)[: c.MOST_SOURCES]
     sources = {factors: min(scores[factors], _MOST_SCORE) for factors in surest}
     joint = {factors: score for factors, score in sources.items() if len(factors) > 1}

@@ -1,7 +1,9 @@
-"""Tail probabilities, and ways to combine them."""
+"""Tail probabilities, and ways to combine and correct them."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,3 +48,11 @@ def combine(p: Tensor, weight: Tensor) -> Tensor:
     total = weight.sum(-1)
     mean = (weight / torch.tan(math.pi * p.clamp(TINY, _LARGEST))).sum(-1) / total.clamp_min(TINY)
     return torch.where(total > 0, torch.atan2(torch.ones_like(mean), mean) / math.pi, 1)
+
+
+def q_values(p_values: Sequence[float]) -> np.ndarray:
+    """The least false discovery rate at which Benjamini and Hochberg's procedure accepts each test."""
+    p = np.asarray(p_values, dtype=np.float64)
+    order, q = np.argsort(-p, kind="stable"), np.empty_like(p)
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q
