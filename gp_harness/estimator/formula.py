@@ -15,8 +15,8 @@ from torch import Tensor
 Array: TypeAlias = Any  # a tensor, or whatever other `Operations` work on; it has + - * and @
 
 MISSING = -1e30  # stands in for NaN, below every encoded value
-_CPU_VALUES, _DEVICE_VALUES = 2**18, 2**25  # in one array: to stay in cache, and to keep a GPU busy
-_LEAST_ROWS = 1024
+_CPU_VALUES, _DEVICE_VALUES = 2**17, 2**25  # in one array: to stay in cache, and to keep a GPU busy
+_LEAST_ROWS = 256
 
 
 class Operations:
@@ -226,7 +226,8 @@ class Formula:
         x, root = ops.fill(x, MISSING) if self.columns else x, one * 0.0
         inmost = reduce(lambda node, layer: layer(ops, x, node), self.nested, root)
         nodes = [ops.whole(node) for node in (inmost, *(layer(ops, x, root) for layer in self.crossed))]
-        parts, blocks = [], [one, *(self.numbers(ops, x) if self.numbers else [])]
+        parts: list[Array] = []
+        blocks = [one, *(self.numbers(ops, x) if self.numbers else [])]
         if self.categories:
             parts, factors = self.categories(ops, x, nodes)
             blocks += factors

@@ -17,6 +17,8 @@ from ..operators import Tree
 from .formula import MISSING, Categories, Cells, Curves, Formula, Layer, Lookup, Numbers, Weights
 
 _TINY = 1e-300  # next to zero, and not subnormal
+_ENTRIES_PER_PAIR = 64  # a listed pair takes as long as so many entries of a block
+_BLOCK_NODES, _BLOCK_VALUES = 256, 2**22  # the most for which a block is made
 
 
 def beside(x: Tensor, side: int) -> Tensor:
@@ -160,17 +162,30 @@ def _categories(
     return categories, rows
 
 
-def _block(tables: CoefficientTables, coefficients: Tensor) -> list[Tensor]:
-    terms, crossed = tables.terms, len(tables.structure.crossed_dims)
-    if len(terms) == terms.explicit:
-        return []
-    matrices = coefficients.new_zeros(len(coefficients), len(terms.paired), len(terms.paired))
-    matrices[:, terms.pairs[0], terms.pairs[1]] = coefficients[:, terms.explicit :]
+def _block(pairs: Tensor, coefficients: Tensor, crossed: int) -> tuple[Tensor, list[Tensor]]:
+    """The functions in `pairs` (`2 x T`), and the matrices of `coefficients` for each of a row's nodes."""
+    paired, (first, second) = pairs.unique(return_inverse=True)
+    if not len(paired):
+        return paired, []
+    matrices = coefficients.new_zeros(len(coefficients), len(paired) ** 2)
+    matrices = matrices.index_add(1, first * len(paired) + second, coefficients).unflatten(
+        1, (len(paired), -1)
+    )
     departures = pad(matrices[1:], (0, 0, 0, 0, 1, 0))
-    return [departures + matrices[0], *[departures] * crossed]
+    return paired, [departures + matrices[0], *[departures] * crossed]
 
 
-def _freeze(tables: CoefficientTables) -> Formula:
+def _is_dense(pairs: Tensor, nodes: int) -> bool:
+    """Whether listed `pairs` (`2 x T`) are quicker as a block."""
+    entries = len(pairs.unique()) ** 2
+    return (
+        entries <= _ENTRIES_PER_PAIR * pairs.shape[1]
+        and nodes * entries <= _BLOCK_VALUES
+        and nodes <= _BLOCK_NODES
+    )
+
+
+def _freeze(tables: CoefficientTables, blocks: bool) -> Formula:
     structure, terms = tables.structure, tables.terms
     bases, tree = structure.anova.bases, structure.tree
     table = tree.down(pad(tables.coefficients[1:], (0, 0, 1, 0)))
@@ -191,11 +206,10 @@ def _freeze(tables: CoefficientTables) -> Formula:
     own[0, 0] += tables.offset
     row_of = {function: row for row, function in enumerate(rows + more, 1)}
     row = torch.tensor([row_of.get(function, 0) for function in terms.functions.tolist()], dtype=torch.long)
-    listed, products = table[:, 1 + len(terms.functions) : terms.explicit], []
-    for order in (2, 3):
-        if (chosen := (terms.products >= 0).sum(1) == order).any():
-            places = row[terms.products[chosen, :order]].T.contiguous()
-            products.append((places, _weights(listed[:, chosen])))
+    pairs, triples = (row[terms.factors[terms.order == q, :q]].T.contiguous() for q in (2, 3))
+    of_pairs, of_triples = (table[:, terms.order == q] for q in (2, 3))
+    in_block = terms.listed is None or (blocks and _is_dense(pairs, len(table)))
+    listed = [(triples, of_triples)] if in_block else [(pairs, of_pairs), (triples, of_triples)]
 
     nested = len(structure.group_dims)
     depths = [*range(1, nested + 1), *range(-1, -len(structure.crossed_dims) - 1, -1)]
@@ -207,16 +221,18 @@ def _freeze(tables: CoefficientTables) -> Formula:
         numbers,
         categories,
         _weights(own),
-        products,
-        row[terms.paired],
-        _block(tables, table),
+        [(places, _weights(coefficients)) for places, coefficients in listed if places.numel()],
+        *_block(pairs if in_block else pairs[:, :0], of_pairs, len(structure.crossed_dims)),
     )
 
 
-def freeze(tables: CoefficientTables) -> Formula:
-    """The formula of `tables.latent_mean`, for an estimator's kernel and its encoded rows."""
+def freeze(tables: CoefficientTables, blocks: bool = True) -> Formula:
+    """The formula of `tables.latent_mean`, for an estimator's kernel and its encoded rows.
+
+    `blocks` lets it hold listed pairs as a block, which suits a matrix product and not an exported graph.
+    """
     with torch.device("cpu"), torch.no_grad():
-        return _freeze(tables)
+        return _freeze(tables, blocks)
 
 
 def moved(part: Any, device: torch.device) -> Any:

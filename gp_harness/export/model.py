@@ -7,8 +7,10 @@ from typing import Any
 from onnx import TensorProto, helper
 
 from ..estimator.fitted import Fitted
+from ..estimator.freezing import freeze
 from ..estimator.outcomes import Binary, Outcome, Survival
 from ..estimator.outcomes.counts import Counts
+from ..frames import Schema
 from .graph import ML_DOMAIN, Graph, Value
 from .inputs import OUTPUT, Input, named_inputs, read, refuse_false_dates
 
@@ -40,21 +42,21 @@ def _link(graph: Graph, outcome: Outcome, latent: Value) -> tuple[Value, dict[st
     return latent * float(scale) + float(centre), {OUTPUT: f"The mean of {outcome.unit!r}, in its own units."}
 
 
-def _inputs(fitted: Fitted) -> list[Input]:
+def _inputs(schema: Schema, columns: list[int]) -> list[Input]:
     """The formula's columns. If it has none, one other must tell the number of rows."""
-    schema = fitted.schema
     encoded = schema.inputs
     spare = min(schema.columns, key=lambda column: (column.kind != "numeric", column.kind == "date"))
-    return named_inputs(schema, [encoded[j] for j in fitted.formula.columns] or [spare])
+    return named_inputs(schema, [encoded[j] for j in columns] or [spare])
 
 
 def serialise(fitted: Fitted) -> bytes:
     """The contents of the file."""
-    inputs = _inputs(fitted)
+    formula = freeze(fitted.standard, blocks=False)
+    inputs = _inputs(fitted.schema, formula.columns)
     graph = Graph({given.name for given in inputs})
     x = read(graph, inputs)
     one = graph.node("Expand", 1.0, graph.node("Shape", graph.take(x, [0])))
-    latent = refuse_false_dates(graph, inputs, fitted.formula.apply(graph, x, one))
+    latent = refuse_false_dates(graph, inputs, formula.apply(graph, x, one))
     prediction, facts = _link(graph, fitted.outcome, latent)
     graph.node("Squeeze", prediction, [0])
     graph.nodes[-1].output[0] = OUTPUT

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gp_harness.estimator import fitted as module
 from gp_harness.estimator import fitted_state
 from gp_harness.estimator.formula import Operations
-from gp_harness.estimator.freezing import moved
+from gp_harness.estimator.freezing import freeze, moved
 from tests.estimator.formulas import FORMS, awkward_rows, with_random_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp_harness.UnseenValueWarning")
@@ -25,6 +25,9 @@ def test_it_agrees_with_the_kernel_whatever_rows_are_beside(form, seed):
     assert expected.std() > 0.1
     assert_allclose(model.decision_function(X), expected, atol=1e-11)
     assert_allclose([model.decision_function(X[i : i + 1])[0] for i in range(5)], expected[:5], atol=1e-11)
+    as_listed = freeze(fitted.standard, blocks=False)
+    assert_allclose(as_listed(fitted.encode(X).T[as_listed.columns]), expected, atol=1e-11)
+    assert fitted.formula.block and bool(as_listed.block) == form.startswith("block")
     assert model.decision_function(X[:0]).shape == (0,)
 
 
@@ -52,7 +55,8 @@ def test_the_device_predicts_large_tables_only(monkeypatch):
 
 @pytest.mark.slow
 def test_a_moved_formula_keeps_nothing_on_the_cpu():
-    formula = moved(fitted_state(with_random_tables("listed, nested and crossed", 0)).formula, "meta")
+    tables = fitted_state(with_random_tables("listed, nested and crossed", 0)).standard
+    formula = moved(freeze(tables, blocks=False), "meta")
     x, seen = torch.from_numpy(np.zeros((len(formula.columns), 4))).to("meta"), set()
 
     class Watch(torch.overrides.TorchFunctionMode):
