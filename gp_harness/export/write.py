@@ -37,7 +37,9 @@ def export_onnx(model: HarnessEstimator, path: str | os.PathLike[str]) -> Path:
     try:
         import onnx  # noqa: F401
     except ImportError as error:
-        raise ImportError("export_onnx needs onnx: pip install 'gp-harness[onnx]'") from error
+        raise ImportError(
+            f"export_onnx needs the extra gp-harness[onnx] ({error}). Run: pip install onnx onnxruntime"
+        ) from error
     from .model import serialise
 
     replace_file(target, serialise(fitted))
