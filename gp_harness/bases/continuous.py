@@ -35,7 +35,7 @@ def join_steps(u: Tensor, positions: Tensor, values: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The distinct values of `c` columns and how often each occurs, in float64: `c x m`, padded with zeros."""
+    """The distinct values of `c` columns and their counts, in float64: `c x m`, padded with zeros."""
 
     values: Tensor
     counts: Tensor

@@ -104,7 +104,7 @@ class Precision:
         return solution
 
     def _down(self, root_variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each node's marginal information given the root total's posterior variance, and its pull on the root."""
+        """Each node's information, given the root's posterior variance, and its pull on the root."""
         prior, known = self.sd.double() ** 2, self._known.double()
         shrink = 1 / (1 + prior * known)
         pull, total, reach = known * shrink, prior * shrink, torch.ones_like(shrink)

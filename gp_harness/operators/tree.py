@@ -132,7 +132,7 @@ class Tree:
         return table
 
     def gram(self, variance: Tensor, left: Tensor, right: Tensor, diag: bool = False) -> Tensor:
-        """For rows at nodes `left` and `right` (`... x n x K`), sum `variance` (`... x N`) where they meet."""
+        """For rows at `left` and `right` (`... x n x K`), sum `variance` (`... x N`) over shared nodes."""
         batch = torch.broadcast_shapes(variance.shape[:-1], left.shape[:-2], right.shape[:-2])
         variance, left = variance.expand(*batch, -1), left.expand(*batch, -1, -1)
         total = variance[..., :1] if diag else variance[..., :1, None]

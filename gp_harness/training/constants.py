@@ -1,90 +1,93 @@
 """Every number that steers training by the evidence, with its reason.
 
-Variances are in units of the family's `latent_scale`, and worths and thresholds in nats.
+Variances are in units of the family's `latent_scale`. Worths and thresholds are in nats.
 """
 
-# Rounds
-SEARCH_ROUNDS = (2, 4, 6, 8)  # two rounds apart, so that what one search found has settled before the next
+# Rounds. Searches are two apart, so that what one found has settled before the next.
+SEARCH_ROUNDS = (2, 4, 6, 8)
+# The second search refines what the first found. A later one runs if the last found this much.
+LEAST_SEARCHES, FOUND_NATS = 2, 5.0
+# After the last search, training stops at a calm round, or else after this many.
 SETTLING_ROUNDS = 3
 MOST_ROUNDS = SEARCH_ROUNDS[-1] + 3 + SETTLING_ROUNDS
-LEAST_SEARCHES = 2  # the second can refine what the first found; later ones run only while they find more
-CALM_SHARE, CALM_NATS = 2e-3, 1.0  # a round is calm if it moves the fit by this share of its worth, or less
-MODE_TOLERANCE = 0.3  # of each round's fit; the variances move by far more
-
-# The rows of a round
-ROUND_VALUES = 4e7  # rows times functions held at once,
-ROUND_ROWS = (20_000, 200_000)  # within these numbers of rows
+# A calm round moves the fit by less than these nats plus this share of its worth.
+CALM_NATS, CALM_SHARE = 1.0, 2e-3
+# A round's fit may stop this short of its mode, in the same form. The variances move it by far more.
+MODE_TOLERANCE, MODE_SHARE = 0.3, 5e-4
+# A round holds about this many function values, within these numbers of rows.
+ROUND_VALUES, ROUND_ROWS = 4e7, (20_000, 200_000)
 
 # The grid of log variances. Its first point is the spike at nothing, and its last an effect of 12 scales.
 LOG_VARIANCES = (-18, 5)
 INTERCEPT_VARIANCE = 100.0  # flat, in effect
+# Scores are never taken to vary less than this share of what W says; see `Fit.calibration`.
+LEAST_CALIBRATION = 0.5
 
-# The prior that is learned. Each pool of effects averages over these slabs and spikes.
-SLAB_CENTRES = tuple(range(-11, 2))
-SLAB_WIDTHS = (0.5, 0.9, 1.4)
-SLAB_DF = 6
-SPIKES = (0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)  # the last two suit thousands of columns
+# The priors on an effect's log variance that each pool averages over: a Student-t slab, and a spike's mass.
+# A mass of zero counts twice, since in real tables most columns matter. The last two suit very wide ones.
+SLAB_CENTRES, SLAB_WIDTHS, SLAB_DF = tuple(range(-11, 2)), (0.5, 0.9, 1.4), 6
+SPIKES = (0.0, 0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)
+# A prior loses weight as it expects more effects than this. A wide table cannot tell by itself.
+USUAL_EFFECTS = 100
+# The variance expected of all main effects together, and the doubt about its log.
+MAIN_TOTAL, MAIN_WIDTH = 1.0, 1.0
+# The same for every other pool: a share of what the main effects turn out to have, with a floor.
+FURTHER_SHARE, LEAST_TOTAL, FURTHER_WIDTH = 0.3, 1e-3, 2.0
+# A column that does nothing else is expected to enter pairs like one with this share of the largest effect.
+HEREDITY_FLOOR = 0.01
+
 # How variance spreads along an effect's functions, smoothest first: its peak, and its decay on either side.
 SHAPES = (*((0, rate) for rate in (0.15, 0.35, 0.7, 1.2, 2, 4, 10)), (1, 1.5), (1, 6), (3, 0.7))
-SCATTERS = (0.5, 2.0)  # of one function's log variance about that shape
+# Each shape's count before any effect is seen. Weak effects cannot show a shape, and most are nearly linear.
 SHAPE_COUNTS = (0.1, 0.15, 0.3, 0.5, 1, 1, 2, 0.25, 0.25, 0.1)
-SCATTER_COUNTS = (1.0, 0.5)
-MAIN_TOTAL, MAIN_WIDTH = 1.0, 1.0
-USUAL_RATIO, LEAST_RATIO = 0.1, 1e-3
-RATIO_CENTRES = tuple(range(-7, 3))
-RATIO_SPIKES = (0.0, 0.5, 0.8, 0.95)
-PAIR_MARGIN = 1.5
-FURTHER_SHARE, LEAST_TOTAL, FURTHER_WIDTH = 0.1, 1e-3, 2.0
-USUAL_EFFECTS = 50
-NULL_ODDS = 0.0
-HEREDITY_FLOOR = (
-    0.01  # a column with no main effect is expected to interact as one with this share of the top
-)
+# The scatter of one function's log variance about its effect's shape, and the same counts.
+SCATTERS, SCATTER_COUNTS = (0.5, 2.0), (1.0, 0.15)
+
+# The priors on the log of a departure's variance over its effect's.
+RATIO_CENTRES, RATIO_SPIKES = tuple(range(-7, 3)), (0.0, 0.5, 0.8, 0.95)
+# That ratio is expected near the first for main effects. Products vary less than those turn out to.
+USUAL_RATIO, PRODUCT_RATIO, LEAST_RATIO = 0.1, 0.5, 1e-3
 # An effect in one group alone: its variance, and how many are expected before any is found.
 PRIVATE_VARIANCE, PRIVATE_COUNT = 0.5, 0.5
-ROUGH_RANK, ROUGH_NATS = 4, 3.0
-JUMP_NATS = 1.5
+# Idle terms are scored by group too, at twice the cost, if departures are worth these nats plus this share.
+VARYING_NATS, VARYING_SHARE = 5.0, 0.15
+MOST_STRATA = 32
 
 # Variances move in parallel, so correlated terms overshoot. A step that reverses is cut, and then recovers.
-FIRST_PACE, LEAST_PACE = 0.7, 0.1
-PACE_CUT, PACE_RECOVERY = 0.5, 1.2
+FIRST_PACE, LEAST_PACE, PACE_CUT, PACE_RECOVERY = 0.7, 0.1, 0.5, 1.2
 
-# The terms in a fit
-USUAL_TERMS = 500  # a round costs their square,
-MOST_TERMS = 2000  # but a wide table may have one more for each column or level, up to this
-LEADING_COLUMNS = (
-    150  # these columns keep their first function throughout, so that a group's own effect shows
-)
-VARYING_NATS, VARYING_SHARE = (
-    5.0,
-    0.05,
-)  # if departures are worth this much, idle terms are scored by group too
-ROUND_LOSS = 5e-4  # the share of the fit's worth that a round may leave out,
-FINAL_LOSS, IDLE_NATS = 1e-3, 0.8  # and the same at the end, which is at least this much
+# A round costs the square of its terms. It may have the first number, and one more for each column or level.
+USUAL_TERMS, MOST_TERMS = 500, 2000
+# This many columns keep their rough functions as candidates, and their first in the fit if there are groups.
+LEADING_COLUMNS = 150
+# The share of the fit's worth that may be given up: in terms each round, and in whole columns at the end.
+ROUND_LOSS, FINAL_LOSS = 2e-4, 1e-3
+# A fit that is worth less has found nothing; shuffled outcomes seldom reach it. The doubt that remains
+# about main effects counts at the second number, and the third sets how sharply the columns then close.
+IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 0.6, 0.5, 8
 
-# Searches
-PAIR_FUNCTIONS = 2  # of each column in a plain pair: a line and a parabola
-USUAL_PAIRED = 80  # functions of the strongest columns, all of whose pairs are candidates
-MOST_SCREENED = 600  # functions whose pairs are tested,
-SCREEN_COST = 2e9  # as far as rows times their square allows
-MOST_STRATA = 32  # in the test of a pair that differs by group
+# A plain pair has a line and a parabola of each column, and a triple one more function.
+PAIR_FUNCTIONS, TRIPLE_FUNCTIONS = 2, 3
+# All pairs of this many functions are candidates. With 50, the weak pairs of real tables are lost.
+USUAL_PAIRED = 80
+# Pairs of this many functions are tested, as far as the rows times their square stay within the cost.
+MOST_SCREENED, SCREEN_COST = 600, 2e9
+# All pairs of this many columns are tested with a third, on this many rows.
+TRIPLE_COLUMNS, TRIPLE_ROWS = 40, 30_000
 MOST_FOUND = 40  # pairs or triples that one search adds
-SURFACE_NATS, MOST_SURFACES = 10.0, 8  # pairs of this worth get every product of their columns' functions
-TRIPLE_FUNCTIONS, TRIPLE_COLUMNS = 3, 40  # of each column in a triple; columns whose triples are all tested
-BINS = 256  # a cut-off is placed to within this share of the rows, and more finely in the tails
-CORNER_BINS = 64  # the same for a pair of cut-offs
+# The few pairs of this worth get every product of their columns' functions, and are searched for a corner.
+SURFACE_NATS, MOST_SURFACES = 10.0, 8
+# Nats beyond the log of the number of tests. A false product is still shrunk by its pool; a false cut is not.
+PRODUCT_MARGIN, CUT_MARGIN = 1.5, 2.5
+# Added to a product's score variance: a prior that keeps a few rows from passing a test.
+SCORE_FLOOR = 0.5
+
+# A cut-off is placed among this many quantiles, which lie closer in the tails; a corner among fewer.
+BINS, CORNER_BINS = 256, 64
 MOST_CUT_COLUMNS, MOST_CUTS = 200, 16  # columns searched, and cuts that one search adds to each
-CUT_VARIANCE = 4.0  # a cut's prior variance in its test, which keeps a few odd rows from passing
-CUT_ENTRY, CUT_STAY = (
-    0.8,
-    0.7,
-)  # shares of the Bonferroni threshold: curves first mimic a step, and then yield
-CORNER_ENTRY = 0.6  # the same for a corner, whose test leaves out what the pair has already fitted
-FOUND_NATS = 5.0
-LITTLE_NATS = 20.0
-SEARCH_MARGIN = 2.5
-MAIN_HEREDITY = 0.2
-LEAST_CALIBRATION = 0.5
-DOUBT_SHARE = 0.5
-PRODUCT_RATIO = 0.2
-MODE_SHARE = 5e-4
+CUT_VARIANCE = 4.0  # a cut's prior variance in its test
+ROUGH_RANK = 4  # functions from this rank up can mimic a step
+# Shares of the threshold that a step or corner needs to enter, while curves stand in for it, and to stay.
+CUT_ENTRY, CORNER_ENTRY, CUT_STAY = 0.8, 0.6, 0.7
+# A jump that separates the outcomes leaves no curvature to show its evidence, so its square counts too.
+JUMP_NATS = 1.5

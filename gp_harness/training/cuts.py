@@ -143,7 +143,7 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
         nats, best = (test.nats(excess) * cells.usable * may).max(1, keepdim=True)
         # A column that has cuts is likelier to have one more.
         places = tried.sum() / (1 + count * tried.sum() / (4 * tried.clamp_min(1)))
-        threshold, spike = places.clamp_min(20).log() + c.SEARCH_MARGIN, best[:, 0] >= bins
+        threshold, spike = places.clamp_min(20).log() + c.CUT_MARGIN, best[:, 0] >= bins
         passed = nats[:, 0] > threshold * torch.where(spike, 1.0, c.CUT_ENTRY)
         record = (cells.columns, Role.STEP + spike, cells.edges.gather(1, best % bins)[:, 0], threshold)
         found.append((passed, *record))
@@ -162,11 +162,11 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
 
 
 def search_corners(problem: Problem, state: State, fit: Fit, cells: Cells, pairs: list[list[int]]) -> State:
-    """For each strong pair of continuous columns, add the product of two steps that fits the residuals best."""
+    """For each strong pair of continuous columns, add the best product of two steps, if it passes."""
     place, bins = {column: k for k, column in enumerate(cells.columns.tolist())}, cells.edges.shape[1]
     width = max(1, bins // c.CORNER_BINS)
     size = (bins - 1) // width + 1
-    threshold = 2 * math.log(size) + c.SEARCH_MARGIN
+    threshold = 2 * math.log(size) + c.CUT_MARGIN
     rows = torch.stack([fit.residual, fit.robust, torch.ones_like(fit.weight)]).double()
     above = rows.new_ones(size, size).triu(1)[:-1]
     for both in ([place[i], place[j]] for i, j in pairs if i in place and j in place):

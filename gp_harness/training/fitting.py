@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-
 import torch
 
 from ..inference.iterative import TableSolver

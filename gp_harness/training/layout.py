@@ -57,13 +57,12 @@ class Layout:
     @cached_property
     def effect_size(self) -> Tensor:
         """About the variance of each effect if its smoothest terms have coefficients of size one, `U`."""
-        total = self.size.new_zeros(len(self.effect_pool))
-        return total.index_add_(0, self.effect, self.size * (self.rank == 0)).clamp(1e-3, 1)
+        return self.per_effect(self.size * (self.rank == 0)).clamp(1e-3, 1)
 
     @cached_property
     def shaped(self) -> Tensor:
         """Whether each effect has rough terms, `U`."""
-        return torch.zeros_like(self.effect_pool).index_add_(0, self.effect, self.rank) > 0
+        return self.per_effect(self.rank) > 0
 
     @cached_property
     def siblings(self) -> Tensor:
@@ -76,9 +75,13 @@ class Layout:
         """Which are a column's first smooth function, its indicator, or one of its levels."""
         return (self.pool == Pool.MAIN) & (self.rank == 0)
 
+    def per_effect(self, values: Tensor) -> Tensor:
+        """The sums (`U x ...`) of `values` (`T x ...`) over each effect."""
+        return values.new_zeros(len(self.effect_pool), *values.shape[1:]).index_add_(0, self.effect, values)
+
     def by_effect(self, values: Tensor) -> Tensor:
         """For each candidate, the sum of `values` (`T`) over its effect."""
-        return torch.zeros_like(values).index_add_(0, self.effect, values)[self.effect]
+        return self.per_effect(values)[self.effect]
 
     def by_column(self, values: Tensor, columns: int) -> Tensor:
         """For each of the columns, the sum of `values` (`T`) over the candidates that it is in."""

@@ -6,6 +6,7 @@ heavy spike, and many weak ones a narrow slab, with no setting to choose. Everyt
 `G` log variances, a unit apart.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from torch.nn.functional import pad
 from . import constants as c
 from .layout import Layout
 
+_LEAST_LOG = -40  # products of smaller values would be subnormal in float32, which is slow
+
 
 @cache
 def log_grid(device: torch.device) -> Tensor:
@@ -24,13 +27,22 @@ def log_grid(device: torch.device) -> Tensor:
         return torch.arange(c.LOG_VARIANCES[0], c.LOG_VARIANCES[1] + 1, dtype=torch.float32, device=device)
 
 
-def curves(square: Tensor, information: Tensor, count: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The log evidence and the degrees of freedom (`M x G`) at each variance, as `Candidates` sums them up."""
+def curves(square: Tensor, information: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """The log evidence and degrees of freedom (`... x G`) of coefficients, summed as in `Candidates`."""
     variance = log_grid(square.device).exp()
-    count = torch.as_tensor(count, device=square.device)[..., None]
-    ratio = information[:, None] * variance
+    square, count, ratio = square[..., None], count[..., None], information[..., None] * variance
     shrink = (1 + ratio).reciprocal_()
-    return (square[:, None] * variance * shrink - count * ratio.log1p()) / 2, count * ratio * shrink
+    return (square * variance * shrink - count * ratio.log1p()) / 2, count * ratio * shrink
+
+
+def _log_student(distance: Tensor) -> Tensor:
+    return -(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF)
+
+
+def _relative(log_values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Values over their largest along `dim`, and its log."""
+    top = log_values.amax(dim, keepdim=True)
+    return (log_values - top).clamp_min_(_LEAST_LOG).exp_(), top
 
 
 class Priors(NamedTuple):
@@ -53,7 +65,7 @@ def size_priors(centres: tuple[float, ...], spikes: tuple[float, ...], device: t
     grid = log_grid(device)
     spike, centre, width = torch.cartesian_prod(*map(grid.new_tensor, (spikes, centres, c.SLAB_WIDTHS))).T
     distance = (grid[1:] - centre[:, None]) / width[:, None]
-    slabs = torch.softmax(-(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF), dim=1)
+    slabs = torch.softmax(_log_student(distance), dim=1)
     table = pad(torch.cat([spike[:, None], slabs * (1 - spike[:, None])], dim=1), (0, 0, 0, 1))
     table[-1, 0] = 1
     return Priors(table, 1 - spike, centre)
@@ -65,20 +77,18 @@ def plausibility(priors: Priors, mass: Tensor, total: Tensor, width: Tensor) -> 
     A pool is as likely to have nothing in it as not. Otherwise the variance of all its effects together is
     expected near `total`, to within `width` on the log scale. `mass` is that variance if each has size one.
     """
-    distance = ((mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre) / width[
-        :, None
-    ]
-    weight = -(c.SLAB_DF + 1) / 2 * torch.log1p(distance**2 / c.SLAB_DF) - torch.log1p(
-        mass[:, None] * priors.share / c.USUAL_EFFECTS
-    )
-    return pad(torch.log_softmax(weight, dim=1), (0, 1), value=c.NULL_ODDS)
+    expected = (mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre
+    crowding = torch.log1p(mass[:, None] * priors.share / c.USUAL_EFFECTS)
+    weight = _log_student(expected / width[:, None]) - crowding
+    return pad(torch.log_softmax(weight, dim=1), (0, 1))
 
 
 def pooled_posterior(evidence: Tensor, pool: Tensor, priors: Tensor, log_weight: Tensor) -> Tensor:
-    """Each unit's posterior (`U x G`) from its log `evidence` (`U x G`), averaged over the `priors` of its `pool`."""
-    likelihood = torch.softmax(evidence, dim=1)
+    """Each unit's posterior from its log `evidence` (`U x G`), averaged over the `priors` of its `pool`."""
+    likelihood = _relative(evidence, 1)[0]
     marginal = (likelihood @ priors.T).clamp_min_(1e-30)
-    weight = torch.softmax(log_weight.index_add(0, pool, marginal.log()), dim=1)
+    weight = _relative(log_weight.index_add(0, pool, marginal.log()), 1)[0]
+    weight = weight / weight.sum(1, keepdim=True)
     return likelihood * (weight.index_select(0, pool).div_(marginal) @ priors)
 
 
@@ -99,11 +109,11 @@ def _shapes_and_scatters(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     grid = log_grid(device)
     peak, rate = grid.new_tensor(c.SHAPES).T
     distance = (grid[:, None] - grid) / grid.new_tensor(c.SCATTERS)[:, None, None]
-    return peak, rate, torch.softmax(-(distance**2) / 2, dim=-1)
+    return peak, rate, torch.log_softmax(-(distance**2) / 2, dim=-1).clamp_min(_LEAST_LOG).exp()
 
 
 def shape_prior(counts: Tensor) -> Tensor:
-    """Weights of the scatters and shapes (`pools x scatters x shapes`), from the effects' `counts` of them."""
+    """Weights of the scatters and shapes (`pools x scatters x shapes`), from the effects' `counts`."""
     scatters = counts.sum(2, keepdim=True) + counts.new_tensor(c.SCATTER_COUNTS)[:, None]
     return scatters * (counts.sum(1, keepdim=True) + counts.new_tensor(c.SHAPE_COUNTS))
 
@@ -125,25 +135,21 @@ def effect_posterior(
     """
     effect, rank, shaped, pool = layout.effect, layout.rank, layout.shaped, layout.effect_pool
     peak, rate, scatter = _shapes_and_scatters(evidence.device)
-    size = evidence.shape[1]
-    likelihood = (evidence - evidence.amax(1, keepdim=True)).clamp_min_(-60).exp_()
-    marginal = torch.einsum("mg,scg->msc", likelihood, scatter).clamp_min_(1e-35)  # M x scatters x centres
-    shift = (offset[effect, None] - rate * (rank[:, None] - peak).abs() * shaped[effect, None]).round().long()
+    size, likelihood = evidence.shape[1], _relative(evidence, 1)[0]
+    # Up: each term's evidence about a centre, at the centre that each shape and size of its effect gives it.
+    marginal = (likelihood @ scatter.flatten(0, 1).T).view(len(effect), len(scatter), size)
+    decay = rate * (rank[:, None] - peak).abs() * shaped[effect, None]
+    shift = (offset[effect, None] - decay).round().long()
     places = (shift[..., None] + torch.arange(size, device=rank.device)).clamp_min_(0).flatten(1)
     places = places[:, None].expand(-1, len(scatter), -1)
-    joint = evidence.new_zeros(len(pool), *places.shape[1:]).index_add_(
-        0, effect, marginal.log().gather(2, places)
-    )
-    joint = joint.view(len(pool), -1, size) + shape_prior.flatten(1).log()[pool, :, None]
-    top = joint.amax(1, keepdim=True)
-    joint = (joint - top).clamp_min_(-60).exp_()
+    joint = layout.per_effect(marginal.log().gather(2, places)).view(len(pool), -1, size)
+    joint, top = _relative(joint + shape_prior.flatten(1).log()[pool, :, None], 1)
     total = joint.sum(1, keepdim=True)
     priors = size_priors(c.SLAB_CENTRES, c.SPIKES, evidence.device).table
     joint *= pooled_posterior((total.log() + top)[:, 0], pool, priors, log_weight)[:, None] / total
-    centres = torch.zeros_like(marginal).scatter_add_(
-        2, places, joint.index_select(0, effect).view_as(places)
-    )
+    joint.clamp_min_(math.exp(_LEAST_LOG))
+    # Down: from each effect's posterior back to its terms' centres, and then to their variances.
+    centres = torch.zeros_like(marginal).scatter_add_(2, places, joint[effect].view_as(places))
     posterior = likelihood * ((centres / marginal).flatten(1) @ scatter.flatten(0, 1))
-    return posterior / posterior.sum(1, keepdim=True).clamp_min(1e-30), joint.sum(2).view(
-        -1, *shape_prior.shape[1:]
-    )
+    shapes = joint.sum(2).view(-1, *shape_prior.shape[1:])
+    return posterior / posterior.sum(1, keepdim=True), shapes

@@ -11,8 +11,7 @@ from .functions import of_factors
 from .scoring import product_moments
 from .state import Fit, Problem, State
 
-_TEST_ROWS = 30_000
-_FLOOR = 0.5  # added to a score's variance: a prior that keeps a few rows from passing a test
+_CHUNK_ROWS = 2048
 
 
 def _strongest(problem: Problem, state: State, worth: Tensor, order: int) -> Tensor:
@@ -38,12 +37,32 @@ def _grid(state: State, columns: list[int], usable: Tensor) -> Tensor:
     return torch.cartesian_prod(*((usable & (state.functions.column == j)).nonzero()[:, 0] for j in columns))
 
 
+def _beyond_chance(nats: Tensor) -> Tensor:
+    """By how much each of these tests passes a Bonferroni threshold for them all."""
+    return nats - math.log(1 + nats.numel()) - c.PRODUCT_MARGIN
+
+
+def _with_effects(state: State, factors: Tensor, nats: Tensor, usable: Tensor, pool: Pool) -> State:
+    """Add the products that pass their test, and all others of `usable` functions of the same columns."""
+    found, nats = _best_effects(state, factors, nats)
+    if not len(found):
+        return state
+    grids = [_grid(state, columns, usable) for columns in state.functions.column[found].tolist()]
+    return state.listing(state.candidates.with_terms(torch.cat(grids), pool).with_terms(found, pool, nats))
+
+
+def _plain(state: State, smooth: int) -> Tensor:
+    """Mask of the functions that a product has without a search: the first `smooth` ones, and no cuts."""
+    functions = state.functions
+    return torch.where(functions.is_smooth, functions.rank < smooth, functions.pairable & ~functions.is_cut)
+
+
 def _best_effects(state: State, factors: Tensor, nats: Tensor) -> tuple[Tensor, Tensor]:
     """The terms that pass (`nats > 0`), the best for each set of columns and `MOST_FOUND` at most."""
     passed = (nats > 0).nonzero()[:, 0]
     passed = passed[nats[passed].argsort(descending=True, stable=True)]
     columns = state.functions.column[factors[passed]].sort(dim=1).values
-    first = {}
+    first: dict[tuple[int, ...], int] = {}
     for place, key in zip(passed.tolist(), map(tuple, columns.tolist()), strict=True):
         first.setdefault(key, place)
     best = passed.new_tensor(list(first.values())[: c.MOST_FOUND])
@@ -57,11 +76,10 @@ def _pair_tests(problem: Problem, state: State, fit: Fit, functions: Tensor) -> 
     """
     pairs, by_group = _all_pairs(state, functions), problem.strata if len(problem.tree) > 1 else None
     score, variance = product_moments(state.functions, pairs, fit.residual, fit.robust, by_group)
-    strata, variance = len(score), variance + _FLOOR
+    strata, variance = len(score), variance + c.SCORE_FLOOR
     common = score.sum(0) ** 2 / variance.sum(0) / 2
     apart = (score**2 / variance).sum(0).clamp_min(strata) / strata
-    nats = common.maximum(strata * (apart - 1 - apart.log()) / 2) - math.log(1 + len(common)) - c.PAIR_MARGIN
-    return pairs, nats
+    return pairs, _beyond_chance(common.maximum(strata * (apart - 1 - apart.log()) / 2))
 
 
 def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
@@ -70,16 +88,12 @@ def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> Sta
     usual = _all_pairs(state, strongest[: c.USUAL_PAIRED])
     if not len(usual):
         return state
-    terms = state.candidates.with_terms(usual, Pool.PAIR)
+    state = state.listing(state.candidates.with_terms(usual, Pool.PAIR))
     most = min(c.MOST_SCREENED, int(math.sqrt(c.SCREEN_COST / len(fit.weight))))
     if len(strongest) > most:  # a line through each column is worth more than a parabola through a few
         strongest = strongest[state.functions.rank[strongest] == 0][:most]
-    found, nats = _best_effects(state, *_pair_tests(problem, state, fit, strongest))
-    if len(found):
-        usable = state.functions.pairable & ~state.functions.is_cut
-        grids = [_grid(state, columns, usable) for columns in state.functions.column[found].tolist()]
-        terms = terms.with_terms(torch.cat(grids), Pool.PAIR).with_terms(found, Pool.PAIR, nats)
-    return state.listing(terms)
+    usable = state.functions.pairable & ~state.functions.is_cut
+    return _with_effects(state, *_pair_tests(problem, state, fit, strongest), usable, Pool.PAIR)
 
 
 def strong_pairs(state: State, worth: Tensor) -> list[list[int]]:
@@ -94,44 +108,35 @@ def strong_pairs(state: State, worth: Tensor) -> list[list[int]]:
 
 def search_surfaces(state: State, pairs: list[list[int]]) -> State:
     """Make candidates of every product of two columns' smooth functions, for the strong `pairs`."""
-    functions = state.functions
-    usable = (functions.is_smooth | functions.pairable) & ~functions.is_cut
-    grids = [_grid(state, columns, usable) for columns in pairs]
+    grids = [_grid(state, columns, _plain(state, len(state.functions))) for columns in pairs]
     return state.listing(state.candidates.with_terms(torch.cat(grids), Pool.SURFACE)) if grids else state
+
+
+def _triple_tests(state: State, fit: Fit, pairs: Tensor, thirds: Tensor) -> Tensor:
+    """By how many nats each product of one of the `pairs` and one of the functions `thirds` passes."""
+    values, column = state.functions.values, state.functions.column
+    score, variance = values.new_zeros(2, len(pairs), len(thirds))
+    for first in range(0, min(c.TRIPLE_ROWS, values.shape[1]), _CHUNK_ROWS):
+        rows = slice(first, first + _CHUNK_ROWS)
+        left, right = values[pairs[:, 0], rows] * values[pairs[:, 1], rows], values[thirds, rows]
+        score.addmm_(left, (right * fit.residual[rows]).T)
+        variance.addmm_(left.square_(), (right**2 * fit.robust[rows]).T)
+    distinct = (column[pairs][..., None] != column[thirds]).all(1)
+    return _beyond_chance(score**2 / (variance + c.SCORE_FLOOR) / 2 * distinct)
 
 
 def search_triples(problem: Problem, state: State, fit: Fit, worth: Tensor) -> State:
     """Test each function against the strong pairs, and against all pairs of the strongest columns."""
     functions, terms = state.functions, state.candidates
-    strongest = _strongest(problem, state, worth, 3)[: c.MOST_SCREENED // 2]
-    heads = _all_pairs(state, strongest[functions.rank[strongest] == 0][: c.TRIPLE_COLUMNS])
-    if not len(heads):
+    thirds = _strongest(problem, state, worth, 3)[: c.MOST_SCREENED // 2]
+    pairs = _all_pairs(state, thirds[functions.rank[thirds] == 0][: c.TRIPLE_COLUMNS])
+    if not len(pairs):
         return state
-    usable = of_factors(problem.allowed[functions.column, 2], terms.factors, True).all(1)
-    fitted = (terms.active & (state.layout.order == 2) & usable).nonzero()[:, 0]
-    heads = torch.cat(
-        [heads, terms.factors[fitted[worth[fitted].argsort(descending=True)[: c.MOST_FOUND]], :2]]
-    )
-    score, variance = worth.new_zeros(2, len(heads), len(strongest))
-    weight = fit.robust
-    for first in range(0, min(_TEST_ROWS, len(weight)), 2048):
-        rows = slice(first, first + 2048)
-        left, right = (
-            functions.values[heads[:, 0], rows] * functions.values[heads[:, 1], rows],
-            functions.values[strongest, rows],
-        )
-        score.addmm_(left, (right * fit.residual[rows]).T)
-        variance.addmm_(left.square_(), (right**2 * weight[rows]).T)
-    distinct = (functions.column[heads][..., None] != functions.column[strongest]).all(1)
-    nats = score**2 / (variance + _FLOOR) / 2 * distinct - math.log(1 + score.numel()) - c.PAIR_MARGIN
-    head, tail = (nats > 0).nonzero().T
-    found, nats = _best_effects(
-        state, torch.cat([heads[head], strongest[tail, None]], dim=1), nats[head, tail]
-    )
-    if not len(found):
-        return state
-    usable = torch.where(
-        functions.is_smooth, functions.rank < c.TRIPLE_FUNCTIONS, functions.pairable & ~functions.is_cut
-    )
-    grids = [_grid(state, columns, usable) for columns in functions.column[found].tolist()]
-    return state.listing(terms.with_terms(torch.cat(grids), Pool.TRIPLE).with_terms(found, Pool.TRIPLE, nats))
+    allowed = of_factors(problem.allowed[functions.column, 2], terms.factors, True).all(1)
+    fitted = (terms.active & (state.layout.order == 2) & allowed).nonzero()[:, 0]
+    strong = fitted[worth[fitted].argsort(descending=True, stable=True)[: c.MOST_FOUND]]
+    pairs = torch.cat([pairs, terms.factors[strong, :2]])
+    nats = _triple_tests(state, fit, pairs, thirds)
+    pair, third = (nats > 0).nonzero().T
+    factors = torch.cat([pairs[pair], thirds[third, None]], dim=1)
+    return _with_effects(state, factors, nats[pair, third], _plain(state, c.TRIPLE_FUNCTIONS), Pool.TRIPLE)

@@ -52,7 +52,7 @@ def select_terms(state: State, fit: Fit) -> State:
 
 
 def drop_rough_terms(state: State) -> State:
-    """On a wide table, give up the rough functions of all but the strongest columns, unless they stand out."""
+    """On a wide table, give up the rough functions of all but the strongest columns."""
     terms, layout = state.candidates, state.layout
     columns, rough = (
         len(state.functions.column.unique()),
@@ -70,7 +70,6 @@ def drop_rough_terms(state: State) -> State:
 def retire_cuts(state: State) -> State:
     """Drop the cuts in which no term, given all the others, is as sure as their search demands."""
     terms, functions = state.candidates, state.functions
-    # A jump that separates the outcomes leaves no curvature to show its evidence, so its size counts too.
     nats = (
         terms.square[:, 0] / terms.information[:, 0].clamp_min(1e-12) / 2
         + c.JUMP_NATS * terms.mean_square[:, 0]
@@ -92,7 +91,7 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
         fit.total
         + c.DOUBT_SHARE * (state.candidates.doubt * state.candidates.information[:, 0]) @ mains.float() / 2
     )
-    budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / found.clamp_min(1e-3)) ** 4)
+    budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER)
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
     worth = worth * of_factors(is_open, state.layout.columns, True).all(1)
     return _activate(state, _beyond(worth, c.ROUND_LOSS * total, len(worth)))

@@ -7,30 +7,34 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import constants as c
-from .candidates import Keyed, Pool
+from . import pooling
+from .candidates import Candidates, Keyed, Pool
 from .functions import of_factors
-from .pooling import (
-    curves,
-    shape_prior,
-    plausibility,
-    effect_posterior,
-    log_grid,
-    matching_variance,
-    pooled_posterior,
-    size_priors,
-)
 from .state import Fit, State
 
 
 def heredity(state: State, columns: int) -> Tensor:
-    """Each candidate's expected log variance against the largest of its pool: a pair goes with its columns."""
+    """Each candidate's expected log variance within its pool: a pair goes with what its columns do."""
     layout = state.layout
     size = state.candidates.variance.sum(1) * layout.size * state.candidates.active
-    size = torch.where(layout.order > 1, size, size * c.MAIN_HEREDITY)
     by_column = layout.by_column(size, columns)
     elsewhere = of_factors(by_column, layout.columns[:, :2], 0.0) - layout.by_effect(size)[:, None]
     relative = elsewhere.clamp_min(0) / pad(by_column, (0, 1)).max().clamp_min(1e-30) + c.HEREDITY_FLOOR
     return relative.clamp_max(1).log().sum(1) * (layout.pool == Pool.PAIR)
+
+
+def _curves(terms: Candidates, factor: Tensor) -> tuple[Tensor, Tensor]:
+    """`pooling.curves` (`T x layers x G`) in a variance that each layer has `factor` times of."""
+    return pooling.curves(terms.square * factor, terms.information * factor, terms.count)
+
+
+def expected_ratios(state: State) -> Tensor:
+    """For each layer of groups and each pool, how far departures are expected to go."""
+    mains = (state.layout.size * (state.layout.order == 1)) @ state.candidates.variance
+    products = c.PRODUCT_RATIO * mains[1:] / mains[0].clamp_min(1e-30) + c.LEAST_RATIO
+    expected = products[:, None].repeat(1, len(Pool))
+    expected[:, : Pool.MAIN + 1] = c.USUAL_RATIO
+    return expected
 
 
 def departure_ratios(state: State) -> Tensor:
@@ -42,26 +46,15 @@ def departure_ratios(state: State) -> Tensor:
     root, layers, effects = terms.variance[:, :1], terms.variance.shape[1] - 1, len(layout.effect_pool)
     if not layers:
         return torch.ones_like(root)
-    parts = (terms.square[:, 1:] * root, terms.information[:, 1:] * root, terms.count[:, 1:])
-    evidence = curves(*(part.flatten() for part in parts))[0].view(len(root), -1)
-    evidence = evidence.new_zeros(effects, evidence.shape[1]).index_add_(0, layout.effect, evidence)
-    # Products are expected to vary as main effects do.
-    mains = (layout.size * (layout.order == 1)) @ terms.variance
-    expected = (c.PRODUCT_RATIO * mains[1:] / mains[0].clamp_min(1e-30) + c.LEAST_RATIO)[:, None].repeat(
-        1, len(Pool)
-    )
-    expected[:, : Pool.MAIN + 1] = c.USUAL_RATIO
-    priors, ones = (
-        size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device),
-        torch.ones_like(expected).flatten(),
-    )
-    log_weight = plausibility(priors, ones, expected.flatten(), c.FURTHER_WIDTH * ones)
+    evidence = layout.per_effect(_curves(terms, root)[0][:, 1:]).flatten(0, 1)
+    priors = pooling.size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device)
+    expected = expected_ratios(state).flatten()
+    ones = torch.ones_like(expected)
+    log_weight = pooling.plausibility(priors, ones, expected, c.FURTHER_WIDTH * ones)
     pool = layout.effect_pool[:, None] + len(Pool) * torch.arange(layers, device=root.device)
-    posterior = pooled_posterior(
-        evidence.view(effects * layers, -1), pool.flatten(), priors.table, log_weight
-    )
-    slab = posterior[:, 1:].sum(1)
-    ratio = slab * (posterior[:, 1:] @ log_grid(root.device)[1:] / slab.clamp_min(1e-30)).exp()
+    slab = pooling.pooled_posterior(evidence, pool.flatten(), priors.table, log_weight)[:, 1:]
+    chance = slab.sum(1)
+    ratio = chance * (slab @ pooling.log_grid(root.device)[1:] / chance.clamp_min(1e-30)).exp()
     return pad(ratio.view(effects, layers)[layout.effect], (1, 0), value=1.0)
 
 
@@ -92,39 +85,35 @@ def damp(state: State, target: Tensor) -> State:
 
 def _doubt(square: Tensor, information: Tensor, posterior: Tensor) -> Tensor:
     """A coefficient's posterior variance when its prior variance has this `posterior` over the grid."""
-    variance = 1 / (log_grid(square.device).neg().exp() + information[:, None])
+    variance = 1 / (pooling.log_grid(square.device).neg().exp() + information[:, None])
     mean = (posterior * variance).sum(1)
     return mean + square * (posterior * (variance - mean[:, None]) ** 2).sum(1)
 
 
+def update_shapes(state: State, shapes: Tensor, degrees: Tensor) -> State:
+    """Count the effects' posteriors of their `shapes`, each as far as its terms have `degrees` of freedom."""
+    say = state.layout.per_effect(degrees).clamp_max(1) * state.layout.shaped
+    counts = torch.zeros_like(state.shape_prior)
+    counts.index_add_(0, state.layout.effect_pool, shapes * say[:, None, None])
+    return replace(state, shape_prior=pooling.shape_prior(counts))
+
+
 def update_effects(state: State, columns: int) -> State:
-    """Every candidate's variance, from its posterior under the prior of its pool. Its departures count too."""
+    """Every candidate's variances, from its posterior under the prior of its pool."""
     old, layout, ratio = state.candidates, state.layout, departure_ratios(state)
-    shares = ratio.index_add(1, layout.pool[:1], (ratio / (old.count + 1))[:, 1:].sum(1, keepdim=True))
-    parts = (old.square * shares, old.information * shares, old.count)
-    evidence, degrees = (
-        curve.view(*ratio.shape, -1).sum(1) for curve in curves(*(part.flatten() for part in parts))
-    )
+    # The root's summary is that of the groups' mean, to which their departures add.
+    root = 1 + (ratio / (old.count + 1))[:, 1:].sum(1, keepdim=True)
+    evidence, degrees = (curve.sum(1) for curve in _curves(old, torch.cat([root, ratio[:, 1:]], dim=1)))
     offset = ratio.new_zeros(len(layout.effect_pool)).index_copy_(0, layout.effect, heredity(state, columns))
     mass = offset.new_zeros(len(Pool)).index_add_(0, layout.effect_pool, layout.effect_size * offset.exp())
-    log_weight = plausibility(
-        size_priors(c.SLAB_CENTRES, c.SPIKES, offset.device), mass, *expected_totals(state)
-    )
-    posterior, shapes = effect_posterior(evidence, layout, offset, state.shape_prior, log_weight)
-    # An effect tells of the common shape as far as it has degrees of freedom.
-    say = (
-        torch.zeros_like(offset).index_add_(0, layout.effect, (posterior * degrees).sum(1)).clamp_max(1)
-        * layout.shaped
-    )
-    counts = torch.zeros_like(state.shape_prior).index_add_(
-        0, layout.effect_pool, shapes * say[:, None, None]
-    )
-    variance = matching_variance(degrees, posterior) * (old.count[:, 0] > 0)
+    priors = pooling.size_priors(c.SLAB_CENTRES, c.SPIKES, offset.device)
+    log_weight = pooling.plausibility(priors, mass, *expected_totals(state))
+    posterior, shapes = pooling.effect_posterior(evidence, layout, offset, state.shape_prior, log_weight)
+    variance = pooling.matching_variance(degrees, posterior) * (old.count[:, 0] > 0)
     variance[0] = 1  # the intercept's own prior is flat, and its ratios are the groups' variances
-    doubt = _doubt(old.square[:, 0], old.information[:, 0], posterior)
-    return damp(
-        replace(state, shape_prior=shape_prior(counts)).knowing(doubt=doubt), variance[:, None] * ratio
-    )
+    state = update_shapes(state, shapes, (posterior * degrees).sum(1))
+    state = state.knowing(doubt=_doubt(old.square[:, 0], old.information[:, 0], posterior))
+    return damp(state, variance[:, None] * ratio)
 
 
 def update_private(state: State, fit: Fit) -> State:
@@ -138,9 +127,8 @@ def update_private(state: State, fit: Fit) -> State:
     leading = state.layout.leading[torch.searchsorted(state.layout.keys, fit.keys)]
     score, information = (values[1:] for values in fit.without(state.private.at(fit.keys)))
     ratio, places = c.PRIVATE_VARIANCE * information, (leading.sum() * len(score)).clamp_min(1)
-    nats = (
-        score**2 / fit.excess[1:].clamp_min(1) * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()
-    ) / 2 - places.log()
+    square = score**2 / fit.excess[1:].clamp_min(1)
+    nats = (square * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()) / 2 - places.log()
     chance = (nats + (nats.sigmoid() * leading).sum().clamp_min(c.PRIVATE_COUNT).log()).sigmoid() * leading
     variance = chance * c.PRIVATE_VARIANCE / (1 + (1 - chance) * ratio)  # it shrinks as the mixture does
     # A group and its only child would otherwise take the effect in turns.
