@@ -91,3 +91,11 @@ ROUGH_RANK = 4  # functions from this rank up can mimic a step
 CUT_ENTRY, CORNER_ENTRY, CUT_STAY = 0.8, 0.6, 0.7
 # A jump that separates the outcomes leaves no curvature to show its evidence, so its square counts too.
 JUMP_NATS = 1.5
+
+# Intervals. A main effect's line keeps at least this share of the variance that it would have with no prior.
+# Beyond this many columns they share that doubt.
+LEAST_DOUBT, DOUBTED_COLUMNS = 0.5, 50
+MOST_WIDENING = 100.0  # a prior variance for draws, in units of one over the coefficient's information
+# The prior's account of the terms left out omits all that the bases cannot represent. Without this factor,
+# 95% intervals cover 92% on large simulated tables.
+OMITTED_FACTOR = 1.5

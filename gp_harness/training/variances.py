@@ -117,7 +117,7 @@ def update_effects(state: State, columns: int) -> State:
 
 
 def update_private(state: State, fit: Fit) -> State:
-    """What single groups add to their layer's variance, in a column's leading function.
+    """What single groups add to their layer's variance, in the intercept or a column's leading function.
 
     Such an effect is large if it is there at all. Its prior odds are one in all places, and rise with the
     number found.
@@ -125,6 +125,7 @@ def update_private(state: State, fit: Fit) -> State:
     if len(fit.score) == 1:
         return state
     leading = state.layout.leading[torch.searchsorted(state.layout.keys, fit.keys)]
+    leading[0] = True
     score, information = (values[1:] for values in fit.without(state.private.at(fit.keys)))
     ratio, places = c.PRIVATE_VARIANCE * information, (leading.sum() * len(score)).clamp_min(1)
     square = score**2 / fit.excess[1:].clamp_min(1)

@@ -10,11 +10,10 @@ from torch.nn.functional import pad
 
 from ..kernels.structure import Structure, unwrap
 from ..operators import Terms
-from .candidates import Pool
-from .gates import TINY, write_columns, write_groups
+from .doubt import doubt_of
+from .gates import write_columns, write_groups
 from .state import Fit, Problem, State
 
-_MOST_WIDENING = 100.0  # in units of one over a coefficient's information
 _NOTICEABLE = 1e-3  # a share of the kernel's variance
 
 
@@ -35,19 +34,11 @@ def _write_selection(structure: Structure, state: State) -> Terms:
 
 
 def _write_doubt(structure: Structure, state: State, fit: Fit, scale: float) -> None:
-    """Record what intervals need: how unsure each variance is, and what the terms left out may amount to."""
-    terms, selection, like = state.candidates, structure.anova.selection, structure.anova.raw_eta
-    variance, information = terms.variance[:, 0], terms.information[:, 0].clamp_min(1e-12)
-    wide = 1 / (1 / terms.doubt.clamp_min(TINY) - information).maximum(information / _MOST_WIDENING)
-    widening = (wide / variance.clamp_min(TINY)).clamp(1, 1e12).index_fill(0, state.active[:1], 1)
-    selection.widening = widening[state.active].to(like)
-    square = (terms.doubt + terms.mean_square[:, 0]) * ~terms.active
-    mains = (terms.pool == Pool.MAIN) | (terms.pool == Pool.MISSING)
-    idle = square.new_zeros(len(structure.anova.bases.column)).index_copy_(
-        0, terms.factors[mains, 0], square[mains]
-    )
-    selection.idle = idle.to(like) * scale**2
-    selection.omitted = (square @ information / fit.weight.sum())[None].to(like) * scale**2
+    anova = structure.anova
+    widening, idle, omitted = (part.to(anova.raw_eta) for part in doubt_of(state, fit, anova.num_dims))
+    own = idle[~state.functions.is_cut]
+    anova.selection.widening, anova.selection.omitted = widening, omitted * scale**2
+    anova.selection.idle = pad(own, (0, len(anova.bases.column) - len(own))) * scale**2
 
 
 @torch.no_grad()
