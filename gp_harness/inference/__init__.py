@@ -3,6 +3,7 @@
 from ..likelihoods import LaplaceBernoulliLikelihood
 from .coefficients import CoefficientTables, coefficient_tables
 from .divide import DivideAndRecombineStrategy
+from .exact import TableStrategy
 from .model import LaplaceGP
 from .newton import ConvergenceWarning
 from .objectives import LaplaceMarginalLogLikelihood, LeaveMOutCV
@@ -15,5 +16,6 @@ __all__ = [
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
     "LeaveMOutCV",
+    "TableStrategy",
     "coefficient_tables",
 ]

@@ -41,8 +41,9 @@ class LaplaceGP(gpytorch.models.GP):
             kept as `train_offset`, and is no part of predictions.
         solver: "dense" factorises an `n x n` matrix. "cg" takes time linear in n, for a HARNESS or ANOVA
             kernel that has order 1 or 2 or was trained by `fit_by_evidence`; its mean is the same, and its
-            variances come from 256 posterior draws (a standard deviation is within about 4%). "auto"
-            predicts densely up to 2,000 rows, and otherwise takes the cheaper.
+            variances come from 256 posterior draws (a standard deviation is within about 4%), or from 64
+            after `fit_by_evidence` on more than 50,000 rows. "auto" predicts densely up to 2,000 rows, and
+            otherwise takes the cheaper.
         max_newton_steps: Warn and stop after this many.
 
     Attributes:

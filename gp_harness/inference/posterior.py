@@ -18,8 +18,14 @@ from .profiled import rows_for_mode
 from .solvers import use_tables
 
 Prior = Callable[..., MultivariateNormal]
-_EXACT_ROWS = 2000  # up to here "auto" keeps the dense solver, whose variances are exact
+EXACT_ROWS = 2000  # up to here "auto" keeps the dense solver, whose variances are exact
 NUM_DRAWS = 256
+_FEWER_DRAWS, _MANY_ROWS = 64, 50_000  # with a selection and more rows, draws would take longer than training
+
+
+def num_draws(terms: Terms, n: int) -> int:
+    """How many posterior draws give the predictive covariance of a fit to `n` rows."""
+    return _FEWER_DRAWS if terms.listed is not None and n > _MANY_ROWS else NUM_DRAWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +123,7 @@ class DensePosterior:
 
 
 class TablePosterior:
-    """The same posterior as coefficient tables. Its covariance is that of `NUM_DRAWS` posterior draws."""
+    """The same posterior as coefficient tables. Its covariance is that of `num_draws` posterior draws."""
 
     def __init__(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations, max_steps: int) -> None:
         self.inputs, self.rows = inputs, rows.fixed()
@@ -146,7 +152,7 @@ class TablePosterior:
     def covariance(self, prior: Prior, inputs: Sequence[Tensor], diag: bool) -> Tensor:
         if self._draws is None:
             with torch.inference_mode(False):  # later predictions may need gradients
-                self._draws = self.draws(prior, NUM_DRAWS, 0)
+                self._draws = self.draws(prior, num_draws(self._table.terms, len(self.rows.mean)), 0)
         draws = self._draws
         return self._each_batch(prior, inputs, lambda _, operator: draws.covariance(operator, diag))
 
@@ -171,7 +177,7 @@ def fit_block(
     prior: Prior,
     inputs: Sequence[Tensor],
     rows: Observations,
-    exact_rows: int = _EXACT_ROWS,
+    exact_rows: int = EXACT_ROWS,
     *,
     default_solver: str = "dense",
 ) -> Posterior:

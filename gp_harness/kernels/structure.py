@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
@@ -190,7 +191,11 @@ class Structure:
         batched = any(
             part.batch_shape for part in (self.anova, self.nested, *self.crossed) if part is not None
         )
-        if not self.is_tabular or batched or x1.dim() > 2 or x2.dim() > 2 or min(n1, n2) <= _LEAST_ROWS:
+        if not self.is_tabular or batched or x1.dim() > 2 or x2.dim() > 2:
+            return False
+        if self.anova.selection.is_made:  # its matrix is formed from the same terms, whenever that pays
+            return max(n1, n2) > _LEAST_ROWS
+        if min(n1, n2) <= _LEAST_ROWS:
             return False
         per_row = len(self.terms.paired) ** 2 + self.terms.explicit
         # Multiply-adds of one product. A table entry is read several times, at memory speed.
@@ -202,6 +207,12 @@ class StructuredKernel(BaseKernel):
 
     order: int
     num_dims: int
+    selected_strategy: ClassVar[type] = DefaultPredictionStrategy  # `inference.exact` supplies a faster one
+
+    def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
+        """How an `ExactGP` with this kernel predicts."""
+        is_selected = self.structure().anova.selection.is_made
+        return self.selected_strategy(*args) if is_selected else super().prediction_strategy(*args)
 
     def is_stock(self) -> bool:
         """Whether `structure` still describes `forward`, which a subclass may have changed."""

@@ -78,7 +78,7 @@ def _run(problem: Problem, functions: Functions, verbose: bool) -> tuple[State, 
 
 @torch.no_grad()
 def first_design_effect(model: Any, subjects: Tensor | None, seed: int) -> float:
-    """The design effect of the subjects, from the first fit of the main effects. The kernel stays as it is."""
+    """The design effect of the subjects, from the first fit of the main effects. It trains nothing."""
     if subjects is None:
         return 1.0
     covariance, structure, rows = read_model(model)

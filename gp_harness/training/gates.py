@@ -62,7 +62,7 @@ def _write_gates(kernel: GatedKernel, first: float, sd: Tensor) -> Tensor:
 
 
 def _column_sds(terms: Terms, size: Tensor, columns: int, orders: int) -> Tensor:
-    """A factor for each column at each order (`p x orders`) whose products go with the terms' `size` (`D`)."""
+    """A factor for each column at each order (`p x orders`) whose products follow the terms' sizes (`D`)."""
     total = size.new_zeros(columns + 1, max(3, orders) + 1)
     for column in terms.columns.T:
         total.index_put_((column, terms.order), size, accumulate=True)
@@ -97,7 +97,7 @@ def write_columns(anova: FunctionalAnovaKernel, terms: Terms, size: Tensor) -> T
 
 
 def write_groups(kernel: StructuredKernel, terms: Terms, size: Tensor, whole: Tensor) -> Tensor:
-    """Set the groups' gates from the terms' sizes at each node (`N x D`), against those of the columns (`D`)."""
+    """Set the groups' gates from the terms' sizes at each node (`N x D`), against the columns' (`D`)."""
     structure, ratio = kernel.structure(), torch.ones_like(size)
     if len(size) == 1:
         return ratio

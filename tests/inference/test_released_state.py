@@ -35,9 +35,9 @@ def test_a_released_state_dict_gives_its_recorded_predictions(name):
 
 
 def test_a_released_state_dict_replaces_what_the_evidence_chose():
-    saved, x = load_file(FILE), table(300, 4)
+    saved, x = load_file(FILE), table(600, 4)
     kernel = HarnessKernel.from_data(x, [4, 5])
-    fit_by_evidence(Regressor(x, targets(x) + 3 * (x[:, 2] > 0), kernel).double())
+    fit_by_evidence(Regressor(x, targets(x) + 3 * (x[:, 2] > 0.5), kernel).double())
     assert (kernel.anova_kernel.bases.role == Role.STEP).any()
     model = Classifier(saved["x"], saved["y"], kernel).double()
     model.design_effect = 2.0
