@@ -51,8 +51,8 @@ def use_tables(covariance: LinearOperator, n: int, solver: str, exact_rows: int 
         if solver == "cg":
             raise ValueError(
                 'solver="cg" needs an unbatched, lazily evaluated HarnessKernel or FunctionalAnovaKernel of '
-                "order 1 or 2 or trained by the evidence, alone or in a ScaleKernel, whose forward is not overridden. "
-                'Use solver="auto".'
+                "order 1 or 2 or trained by the evidence, alone or in a ScaleKernel, whose forward is not "
+                'overridden. Use solver="auto".'
             )
         return False
     terms, nodes, device = structure.terms, len(structure.tree), covariance.x1.device

@@ -170,7 +170,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
 
         `... x p x 1`, or `... x p x 2` with `interaction_functions`: main effects, then interactions.
         """
-        return self._constrained("decay")
+        return self.constrained("decay")
 
     @decay.setter
     def decay(self, value: Tensor | float) -> None:

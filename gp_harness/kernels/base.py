@@ -21,7 +21,7 @@ _SAMPLE_MARGIN = 1e-3  # a draw from a prior is kept this far inside the constra
 
 
 def _prior_value(name: str, kernel: "BaseKernel") -> Tensor:
-    value = kernel._constrained(name)
+    value = kernel.constrained(name)
     if not kernel.batch_shape:  # GPyTorch's objectives read the leading dimensions as the data's batch
         value = value[None, None]
     return value.clamp_min(torch.finfo(value.dtype).tiny)
@@ -154,7 +154,8 @@ class BaseKernel(LazyKernel):
         self._drawn = {}
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _constrained(self, name: str) -> Tensor:
+    def constrained(self, name: str) -> Tensor:
+        """The hyperparameter `name` under its constraint; for a gate, before the cut."""
         if name in self._drawn:
             return self._drawn[name]
         return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
@@ -179,7 +180,7 @@ class BaseKernel(LazyKernel):
         """The least and greatest values that `name` may be given. Both are its own if it is frozen."""
         raw = getattr(self, f"raw_{name}")
         if not raw.requires_grad:
-            return self._constrained(name).detach(), self._constrained(name).detach()
+            return self.constrained(name).detach(), self.constrained(name).detach()
         low, high = positive_range(getattr(self, f"raw_{name}_constraint"), raw)
         return low.expand_as(raw), high.expand_as(raw)
 

@@ -87,7 +87,7 @@ class GatedKernel(BaseKernel):
 
     def _gate(self, name: str) -> Tensor:
         cut = self.gate_cut.value
-        return torch.relu(self._constrained(name) - cut) / (1 - cut)
+        return torch.relu(self.constrained(name) - cut) / (1 - cut)
 
     def _set_gate(self, name: str, value: Tensor | float) -> None:
         cut = self.gate_cut.value
@@ -122,7 +122,7 @@ class GatedKernel(BaseKernel):
     @property
     def eta(self) -> Tensor:
         """The scale of each order from zero up, `... x (order + 1)`."""
-        return self._constrained("eta")
+        return self.constrained("eta")
 
     @eta.setter
     def eta(self, value: Tensor | float) -> None:

@@ -178,9 +178,7 @@ class HarnessKernel(StructuredKernel):
     def rho(self) -> Tensor:
         """The scale of the groups' departures at each order, `... x (order + 1)`; ones unless learned."""
         return (
-            self._constrained("rho")
-            if self.heterogeneity_by_order
-            else torch.ones_like(self.anova_kernel.eta)
+            self.constrained("rho") if self.heterogeneity_by_order else torch.ones_like(self.anova_kernel.eta)
         )
 
     @rho.setter

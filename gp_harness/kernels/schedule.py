@@ -44,7 +44,7 @@ class SparsitySchedule:
         for kernel in self.kernels:
             if kernel.raw_kappa.numel() == 0:
                 continue
-            largest = kernel._constrained("kappa").amax(-1).min()
+            largest = kernel.constrained("kappa").amax(-1).min()
             if kernel.order_specific:
-                largest = largest.minimum(kernel._constrained("tau").amax((-2, -1)).min())
+                largest = largest.minimum(kernel.constrained("tau").amax((-2, -1)).min())
             kernel.cut = max(kernel.cut, min(progress * self.final_cut, _SPARED * float(largest)))

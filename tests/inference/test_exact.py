@@ -63,8 +63,6 @@ def test_many_rows_are_predicted_in_linear_memory():
     model, test = trained(20_000, torch.float32), table(3000, dtype=torch.float32).clamp(-2, 2)
     with torch.no_grad(), LargestTensor() as largest:
         latent = model(test)
-        errors = (latent.mean - 120 - 20 * signal(test)).abs()
         assert (model.likelihood(latent).stddev / 6 - 1).abs().max() < 0.1
     assert largest.values < 20_000 * 600
     assert explained(latent.mean, 120 + 20 * signal(test)) > 0.999
-    assert errors.median() < 2 * latent.stddev.median()

@@ -181,3 +181,15 @@ def test_an_optimiser_finds_a_peak_in_a_column_that_looked_idle(use_botorch_sett
         fit_by_evidence(model)
         x = torch.cat([x, grid[UpperConfidenceBound(model, beta=4.0)(grid[:, None]).argmax()][None]])
     assert objective(x).max() > 0.45
+
+
+def test_the_evidence_takes_known_noise_and_learned_normalisation_but_not_two_outputs(data):
+    x, y = data
+    normalize = Normalize(3, indices=[0, 1])
+    x_raw = x * torch.tensor([10, 10, 1])
+    kernel = HarnessKernel.from_data(normalize(x_raw), [2])
+    model = SingleTaskGP(x_raw, y, torch.full_like(y, 4e-4), covar_module=kernel, input_transform=normalize)
+    fit_by_evidence(model)
+    assert explained(model.posterior(x_raw).mean, height(x)) > 0.99
+    with pytest.raises(ValueError, match="LeaveMOutCV"):
+        fit_by_evidence(SingleTaskGP(x, y.repeat(1, 2), covar_module=HarnessKernel.from_data(x, [2])))

@@ -65,7 +65,7 @@ def test_impossible_values_are_refused(make, name, value, message):
 )
 def test_any_constraint_starts_strictly_inside_itself(make, name, constraint):
     constraint = constraint()
-    value = make(**{f"{name}_constraint": constraint})._constrained(name)
+    value = make(**{f"{name}_constraint": constraint}).constrained(name)
     assert ((value > constraint.lower_bound) & (value < constraint.upper_bound) & (value > 0)).all()
 
 

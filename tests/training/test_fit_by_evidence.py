@@ -548,3 +548,30 @@ def test_the_default_dtype_and_the_gradient_mode_do_not_matter(dtype):
     finally:
         torch.set_default_dtype(torch.float32)
     assert_close(twin.eval()(x).mean, model.eval()(x).mean, 0.05)
+
+
+def test_a_weight_of_two_is_a_repeated_row():
+    x = table(400)
+    y, twice = labels(x), torch.arange(600) % 400
+    weighted = Classifier(x, y, harness(x), sample_weight=twice.bincount().double()).double()
+    repeated = Classifier(x[twice], y[twice], harness(x)).double()
+    for model in (weighted, repeated):
+        fit_by_evidence(model)
+    assert explained(weighted.eval()(x).mean, repeated.eval()(x).mean) > 0.97
+
+
+def test_missing_values_categories_and_a_division_into_blocks():
+    x = mixed_table(500)
+    truth = x[:, 0] + 2 * x[:, 1].isnan() + 2 * (x[:, 3] == 1)
+    model = Regressor(x, truth + 0.3 * torch.randn(500), harness(x, categorical_dims=[3])).double()
+    fit_by_evidence(gh.DivideAndRecombineStrategy(2).attach(model))
+    assert explained(model.eval()(x).mean, truth) > 0.98
+    assert explained(gh.coefficient_tables(model).latent_mean(x), truth) > 0.98
+
+
+def test_a_table_beyond_a_rounds_rows_is_sampled_by_the_seed(monkeypatch):
+    monkeypatch.setattr("gp_harness.training.constants.ROUND_ROWS", (200, 200))
+    model, subjects = stepped(800)
+    first, other, again = (fit_by_evidence(model, subjects, seed) for seed in (0, 1, 0))
+    assert first == again != other
+    assert model.design_effect == pytest.approx(2, rel=0.2)
