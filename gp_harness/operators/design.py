@@ -1,5 +1,7 @@
 """The model as a linear model per group node, with rows laid out for fast products."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from .terms import Terms
 
 _TILE_SIZES = (4, 16, 32, 64, 128, 256, 512)
 _WORK_VALUES = 2**19  # the size of a step's temporary, to stay in cache
+_RUN_VALUES = 2**16  # with this many values to a node, a product for each beats one over all tiles
 _GRAM_ROWS = 4096  # rows, and
 _GRAM_TERMS = 128  # terms, multiplied at once: only the blocks on and above the diagonal are computed
 
@@ -45,6 +48,12 @@ class Tiling:
         self.source = flat.new_zeros(len(self.node) * self.size).index_copy_(0, slot, entry % max(1, n))
         self.filled = torch.zeros_like(self.source, dtype=torch.bool)
         self.filled[slot] = (entry < n) | (flat > 0)
+
+    @cached_property
+    def runs(self) -> tuple[Tensor, list[int]]:
+        """The nodes that have rows, and how many places each takes."""
+        nodes, tiles = self.node.unique_consecutive(return_counts=True)
+        return nodes, (tiles * self.size).tolist()
 
     def spread(self, values: Tensor) -> Tensor:
         """Values of the rows (`k x n`) at their places, and zero at the padding: `tiles x k x size`."""
@@ -86,6 +95,10 @@ class Design:
         shape = (len(tiling.node), tiling.size)
         self._explicit = self.values.unflatten(1, shape).transpose(0, 1)  # tiles x explicit x size
         self._pair = placed[terms.paired].T.contiguous().unflatten(0, shape)  # tiles x size x P
+        by_node = len(tiling.source) and (
+            tiling.num_nodes == 1 or self.values.numel() > _RUN_VALUES * tiling.num_nodes
+        )
+        self._runs = self.values.split(tiling.runs[1], dim=1) if by_node else ()
         self._cells = terms.pairs[0] * len(terms.paired) + terms.pairs[1]
 
     @property
@@ -103,8 +116,10 @@ class Design:
         tiling, width, explicit = self.tiling, len(self.terms.paired), self.terms.explicit
         by_node = table.reshape(-1, *table.shape[-2:]).transpose(0, 1)  # N x k x D
         k = by_node.shape[1]
-        if tiling.num_nodes == 1:
-            values = (by_node[0, :, :explicit] @ self.values).unflatten(1, (-1, tiling.size)).transpose(0, 1)
+        if self._runs:
+            own = by_node[tiling.runs[0], :, :explicit].unbind()
+            values = torch.cat(list(map(torch.mm, own, self._runs)), dim=1)
+            values = values.unflatten(1, (-1, tiling.size)).transpose(0, 1)
         else:
             values = by_node[..., :explicit].index_select(0, tiling.node) @ self._explicit
         if width and len(tiling.node):
@@ -129,8 +144,9 @@ class Design:
         if squared:
             for tiles in self._steps(max(k, self.terms.explicit // 16)):
                 table.index_add_(0, tiling.node[tiles], tiled[tiles] @ self._explicit[tiles].square().mT)
-        elif tiling.num_nodes == 1:
-            table = (tiled.transpose(0, 1).flatten(1) @ self.values.T)[None]
+        elif self._runs:
+            own = tiled.transpose(0, 1).flatten(1).T.split(tiling.runs[1])
+            table.index_add_(0, tiling.runs[0], torch.stack(list(map(torch.mm, self._runs, own))).mT)
         else:
             table.index_add_(0, tiling.node, (self._explicit @ tiled.mT).mT)
         if width:

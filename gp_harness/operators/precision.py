@@ -27,25 +27,29 @@ class Curvature:
     gram: Tensor
 
 
-def without_intercepts(tree: Tree, variance: Tensor, curvature: Curvature) -> tuple[Tensor, Tensor]:
+def without_intercepts(tree: Tree, variance: Tensor, curvature: Curvature) -> tuple[Tensor, Tensor, Tensor]:
     """`squares` and `gram` once the groups' intercepts, of prior `variance` (`N`), are integrated out.
 
-    It is exact for a hierarchy. Crossed factors are left as they are.
+    It is exact for a hierarchy. Crossed factors are left as they are. The last result (`N x D`) is by how
+    much each intercept then falls, per unit of its variance, as each other term's coefficient rises.
     """
     squares, sums, gram = curvature.squares.clone(), curvature.sums.clone(), curvature.gram
+    follow = torch.zeros_like(sums)
     for nodes, parents in reversed(tree.levels):
         own = sums[nodes]
-        gain = variance[nodes, None] / (1 + variance[nodes, None] * own[:, :1])
+        shrink = 1 / (1 + variance[nodes, None] * own[:, :1])
+        gain, follow[nodes, 1:] = variance[nodes, None] * shrink, own[:, 1:] * shrink
         squares[nodes, 1:] -= gain * own[:, 1:] ** 2
         gram = torch.addmm(gram, own[:, : len(gram)].T, gain * own[:, : len(gram)], alpha=-1)
-        sums.index_add_(0, parents, own * (1 - gain * own[:, :1]))
-    return squares, gram
+        sums.index_add_(0, parents, own * shrink)
+    return squares, gram, follow
 
 
 class Precision:
     """`I + s up(h down(s .))`, the precision of coefficients in units of their prior standard deviations.
 
-    Each term's hierarchy is solved exactly, leaves first. Below the root, terms are taken to be orthogonal.
+    Each term's hierarchy is solved exactly, leaves first. Below the root, terms are taken to be orthogonal
+    once they are centred in their group.
     At the root the first `L` keep their correlations, so without groups or a block of pairs nothing is
     approximated. It is the solver's preconditioner, and tells training what the rows know of each term.
 
@@ -57,7 +61,8 @@ class Precision:
 
     def __init__(self, tree: Tree, sd: Tensor, curvature: Curvature) -> None:
         self.tree, self.sd = tree, sd
-        known, gram = without_intercepts(tree, sd[:, 0] ** 2, curvature)
+        known, gram, follow = without_intercepts(tree, sd[:, 0] ** 2, curvature)
+        self._follow = follow * sd[:, :1]
         least = _LEAST_SHARE * tree.up(curvature.squares)
         self._steps = []
         for nodes, parents in reversed(tree.levels):  # `known` is what a subtree knows about its own shift
@@ -83,6 +88,14 @@ class Precision:
 
     def solve(self, residual: Tensor) -> Tensor:
         """The inverse times tables `... x N x D`."""
+        if not self._steps:
+            return self._solve_apart(residual)
+        # Measured from where the other terms would put them, the groups' intercepts are apart from those.
+        solution = self._solve_apart(residual - self.sd * self.tree.up(self._follow * residual[..., :1]))
+        solution[..., 0] -= (self._follow * self.tree.down(self.sd * solution)).sum(-1)
+        return solution
+
+    def _solve_apart(self, residual: Tensor) -> Tensor:
         pull = torch.zeros_like(residual)
         for nodes, parents, _, shrink, coupling in self._steps:
             own = (

@@ -14,6 +14,7 @@ from .cells import Cells, over_cuts
 from .functions import Functions
 from .state import Fit, Problem, State
 
+_LEAST_CLAIM = 0.01  # any claim gets a term into the next fit
 _WIDE = 3  # a constant, a line and a parabola have wide priors in a test, so that no cut stands in for them
 
 
@@ -106,9 +107,15 @@ def _excess(robust: Tensor, weight: Tensor) -> Tensor:
 
 
 def _with_cuts(
-    problem: Problem, state: State, column: Tensor, role: Tensor, level: Tensor, threshold: Tensor
+    problem: Problem,
+    state: State,
+    column: Tensor,
+    role: Tensor,
+    level: Tensor,
+    threshold: Tensor,
+    nats: Tensor,
 ) -> State:
-    """Add these cuts as functions and as main effects."""
+    """Add these cuts as functions and as main effects. Their tests gave `nats`, against a `threshold`."""
     x = problem.x[column].T
     share = cut_values(x, role, level, torch.zeros_like(level)).sum(0) / CUT_SCALE / (~x.isnan()).sum(0)
     values = cut_values(x, role, level, share).T.float()
@@ -121,7 +128,7 @@ def _with_cuts(
         threshold.float(),
     )
     factors = len(state.functions) + torch.arange(len(column), device=column.device)[:, None]
-    terms = state.candidates.with_terms(factors, Pool.CUT, threshold)
+    terms = state.candidates.with_terms(factors, Pool.CUT, (nats - threshold).clamp_min(_LEAST_CLAIM))
     return state.listing(terms, state.functions + Functions(values, column, role, *facts))
 
 
@@ -145,7 +152,13 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
         places = tried.sum() / (1 + count * tried.sum() / (4 * tried.clamp_min(1)))
         threshold, spike = places.clamp_min(20).log() + c.CUT_MARGIN, best[:, 0] >= bins
         passed = nats[:, 0] > threshold * torch.where(spike, 1.0, c.CUT_ENTRY)
-        record = (cells.columns, Role.STEP + spike, cells.edges.gather(1, best % bins)[:, 0], threshold)
+        record = (
+            cells.columns,
+            Role.STEP + spike,
+            cells.edges.gather(1, best % bins)[:, 0],
+            threshold,
+            nats[:, 0],
+        )
         found.append((passed, *record))
         return best, passed
 
@@ -157,6 +170,7 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
         test, count = test.taking(best, passed), count + passed
     may = (count == 0)[:, None] & (torch.arange(2 * bins, device=count.device) < bins)
     take(_Test.given(basis * (1 - rough[..., None]), residual, weight, wiggle), may)
+    found[-1] = (*found[-1][:-1], found[-1][-2])  # what the fit has already is no news
     passed, *record = map(torch.cat, zip(*found, strict=True))
     return _with_cuts(problem, state, *(values[passed] for values in record)) if passed.any() else state
 
@@ -178,9 +192,9 @@ def search_corners(problem: Problem, state: State, fit: Fit, cells: Cells, pairs
         if nats.max() > c.CORNER_ENTRY * threshold:
             edges = [(k + 1) * width - 1 for k in divmod(int(nats.argmax()), size - 1)]
             column, level = cells.columns[both], cells.edges[both, edges]
-            state = _with_cuts(
-                problem, state, column, 0 * column + Role.STEP, level, torch.full_like(level, threshold)
-            )
+            needed = torch.full_like(level, threshold)
+            state = _with_cuts(problem, state, column, 0 * column + Role.STEP, level, needed, needed)
             factors = len(state.functions) - 1 - torch.arange(2, device=column.device)[None]
-            state = state.listing(state.candidates.with_terms(factors, Pool.SURFACE, threshold))
+            claim = (nats.max() - threshold).clamp_min(_LEAST_CLAIM)
+            state = state.listing(state.candidates.with_terms(factors, Pool.SURFACE, claim))
     return state

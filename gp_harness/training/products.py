@@ -20,7 +20,9 @@ def _strongest(problem: Problem, state: State, worth: Tensor, order: int) -> Ten
     mains = state.layout.order == 1
     own = worth.new_full((len(functions),), -1).index_copy_(0, terms.factors[mains, 0], worth[mains])
     strength = torch.where(
-        functions.is_cut, own, state.layout.by_column(worth, len(problem.x))[functions.column]
+        functions.is_cut,
+        own + functions.threshold,
+        state.layout.by_column(worth, len(problem.x))[functions.column],
     )
     usable = (functions.pairable & problem.allowed[functions.column, order - 1] & (own >= 0)).nonzero()[:, 0]
     return usable[strength[usable].argsort(descending=True, stable=True)]
