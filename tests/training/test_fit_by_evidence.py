@@ -550,14 +550,14 @@ def test_the_default_dtype_and_the_gradient_mode_do_not_matter(dtype):
     assert_close(twin.eval()(x).mean, model.eval()(x).mean, 0.05)
 
 
-def test_a_weight_of_two_is_a_repeated_row():
-    x = table(400)
-    y, twice = labels(x), torch.arange(600) % 400
-    weighted = Classifier(x, y, harness(x), sample_weight=twice.bincount().double()).double()
-    repeated = Classifier(x[twice], y[twice], harness(x)).double()
-    for model in (weighted, repeated):
-        fit_by_evidence(model)
-    assert explained(weighted.eval()(x).mean, repeated.eval()(x).mean) > 0.97
+def test_rows_of_no_weight_have_no_say():
+    x, weight = table(500), (torch.arange(500) % 3).double()
+    y = labels(x)
+    models = [Classifier(x, t, harness(x), sample_weight=weight) for t in (y, y.where(weight > 0, 1 - y))]
+    for model in models:
+        fit_by_evidence(model.double())
+    assert_close(*(model.eval()(x).mean for model in models), 1e-4)
+    assert score(models[0]) > 0.6
 
 
 def test_missing_values_categories_and_a_division_into_blocks():
