@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ...frames.outcomes import check_survival, read_survival
+from ...frames.warn import warn_caller
 from ...likelihoods import LaplaceCoxLikelihood
 from .base import Outcome, Residuals
 
 MOST_STEPS = 512
+_HEAVY_TIES, _LEAST_EVENTS = 0.25, 30  # the share of its risk set that the average event is tied with
 
 
 def baseline_times(event_times: np.ndarray) -> np.ndarray:
@@ -22,6 +24,39 @@ def baseline_times(event_times: np.ndarray) -> np.ndarray:
         return distinct
     levels = (1 - np.cos(np.linspace(0, np.pi, MOST_STEPS))) / 2
     return np.unique(np.quantile(event_times, levels, method="nearest"))
+
+
+def _efron_ratios(rows: Residuals, times: np.ndarray) -> np.ndarray:
+    """Efron's step of the baseline over Breslow's at each of the sorted `times`; one where no events tie.
+
+    Breslow keeps all tied events at risk for each other, which understates the hazard. Efron lets them leave
+    the risk set one by one.
+    """
+    order = rows.target[:, 0].argsort()
+    (time, event), hazard = rows.target[order].T, (rows.latent + np.log(rows.weight))[order]
+    at_risk = np.logaddexp.accumulate(hazard[::-1])[::-1][np.searchsorted(time, time)]
+    on_step = (event > 0) & np.isin(time, times)
+    step = np.searchsorted(times, time[on_step])
+    tied = np.bincount(step, minlength=len(times))
+    share = np.bincount(step, np.exp(hazard - at_risk)[on_step], len(times))
+    gone = (np.arange(len(step)) - np.searchsorted(step, step)) / tied[step]
+    excess = np.bincount(step, 1 / (1 - gone * share[step]) - 1, len(times))
+    return 1 + excess / tied.clip(1)
+
+
+def _warn_of_ties(target: np.ndarray) -> None:
+    time, event = target.T
+    steps, tied = np.unique(time[event > 0], return_counts=True)
+    at_risk = len(time) - np.searchsorted(np.sort(time), steps)
+    if (
+        tied.sum() >= _LEAST_EVENTS
+        and (share := np.average((tied - 1) / at_risk, weights=tied)) > _HEAVY_TIES
+    ):
+        warn_caller(
+            f"The times in y are coarse: the average event is tied with {share:.0%} of the rows at risk. The "
+            "model then understates the effects, and the differences between risks. Give finer times, or "
+            "fit HarnessClassifier to the event by one time."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +107,20 @@ class Survival(Outcome):
         return LaplaceCoxLikelihood()
 
     def finished(self, likelihood: Any, residuals: Callable[[], Residuals]) -> Self:
+        rows = residuals()
+        _warn_of_ties(rows.target)
         if likelihood.times_fixed:  # its baseline is then that of more rows than are at hand
             times = likelihood.times.cpu().numpy()
         else:
-            rows = residuals()
             times = baseline_times(rows.target[self.events(rows.target), 0])
             with torch.device("cpu"):
                 likelihood = self.likelihood().profiled(
                     *map(torch.tensor, (rows.latent, rows.target, rows.weight))
                 )
-        return replace(self, times=times.tolist(), hazard=likelihood.cumulative_baseline(times).tolist())
+        steps = likelihood.times.cpu().numpy()
+        breslow = np.diff(likelihood.cumulative_baseline(steps).cpu().numpy(), prepend=0)
+        hazard = (breslow * _efron_ratios(rows, steps)).cumsum()[np.searchsorted(steps, times)]
+        return replace(self, times=times.tolist(), hazard=hazard.tolist())
 
     def attributes(self) -> dict[str, Any]:
         hazard = np.array(self.hazard)
