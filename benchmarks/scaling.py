@@ -85,11 +85,12 @@ def _measure(folder: Path, prediction: str, workers: int) -> Record:
     from sklearn.metrics import roc_auc_score
 
     from gp_harness import HarnessClassifier
-    from gp_harness.distributed import fit, rows
+    from gp_harness.distributed import rows
+    from gp_harness.estimator import local as fitting
 
     torch.set_num_threads(1)
     calls: dict[str, list[tuple[float, int]]] = defaultdict(list)
-    for owner, name in ((fit, "train"), (rows.ClusterRows, "product"), (rows.ClusterRows, "_sum")):
+    for owner, name in ((fitting, "train"), (rows.ClusterRows, "product"), (rows.ClusterRows, "_sum")):
         _meter(owner, name, calls)
     with (
         LocalCluster(
