@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ..frames import Schema, read_subjects, read_weights, warn_of_leaks
+from ..frames.alarms import warn_of_outliers, warn_of_weights
 from ..frames.table import Table
 from ..inference import coefficient_tables
 from ..training import HarnessGP, prepare_prediction, train
@@ -11,6 +12,7 @@ from ..training.fit import degrees_of_freedom
 from .fitted import Fitted
 from .options import Options
 from .outcomes import Outcome, Residuals
+from .outcomes.amounts import Amounts
 from .rows import Encoded, Rows, log_exposure
 
 _MOST_LEVERAGE = 0.9
@@ -22,6 +24,9 @@ def trained_model(
     """A model with its hyperparameters learned, and the history. Its kernel suits the inputs `typical`."""
     for which, values in outcome.giveaways(rows.y):
         warn_of_leaks(schema.inputs, rows.x[which], values)
+    warn_of_weights(rows.weight)
+    if isinstance(outcome, Amounts) and rows.offset is None:
+        warn_of_outliers(rows.y)
     x, y, weight, offset = rows.tensors(options.device)
     categories = [j for j, column in enumerate(schema.features) if column.kind == "category"]
     kernel = options.settings.kernel(

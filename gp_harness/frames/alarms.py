@@ -9,7 +9,7 @@ import pandas as pd
 from .column import Column
 from .warn import warn_caller
 
-__all__ = ["describe_shift", "warn_of_leaks"]
+__all__ = ["describe_shift", "warn_of_leaks", "warn_of_outliers", "warn_of_weights"]
 
 _LEAST_SHIFTED = 5  # rows; fewer may just be unusual patients
 _OFTEN_MISSING = 1 / 3  # such a column is commonly missing for whole sites or years
@@ -19,6 +19,8 @@ _MOST_CELLS, _ENOUGH_ROWS = 2_000_000, 5_000
 # The share of the outcome's variance that one column must explain. For two classes it is an AUROC near 0.985.
 _LEAK_OF_CLASSES, _LEAK_OF_AMOUNTS = 0.8, 0.9
 _SHOWN = 5
+_FEW_SHARE, _SWAMPED = 0.01, 10  # a share of the rows, and the factor by which they may raise y's SD
+_FEW_ROWS, _LEAST_WORTH = 10, 0.05  # weights may leave fewer effective rows, or a smaller share, but not both
 
 
 def describe_shift(column: Column, values: np.ndarray) -> str:
@@ -74,4 +76,25 @@ def warn_of_leaks(columns: Sequence[Column], x: np.ndarray, outcome: np.ndarray)
             f"One column alone nearly determines y: {names}. That is usually a leak, such as a value "
             "recorded after the outcome, or a row number in a sorted file. Unless it is known at the time of "
             f"prediction, drop it or pass column_kinds={{{leaks[0]!r}: 'ignore'}}."
+        )
+
+
+def warn_of_outliers(y: np.ndarray) -> None:
+    """Warn if a few amounts are so far from the rest that a model of the mean sees nothing else."""
+    few = math.ceil(_FEW_SHARE * len(y))
+    ordered = y[np.abs(y - np.median(y)).argsort()].astype(np.float64)
+    if len(y) >= _LEAST_ROWS and 0 < _SWAMPED * ordered[:-few].std() < ordered.std():
+        warn_caller(
+            f"A few rows hold over {1 - _SWAMPED**-2:.0%} of the variance of y, so they decide the fit. Look "
+            "at its largest and smallest values: correct errors and codes such as 99999, or model log(y)."
+        )
+
+
+def warn_of_weights(weight: np.ndarray) -> None:
+    """Warn if a few rows hold nearly all the weight."""
+    share = weight / weight.sum(dtype=np.float64)
+    if (size := 1 / (share @ share)) < min(_FEW_ROWS, _LEAST_WORTH * len(weight)):
+        warn_caller(
+            f"sample_weight is so uneven that {len(weight):,} rows count as about {size:.0f}, which is too "
+            "few to learn from. Cap the largest weights."
         )

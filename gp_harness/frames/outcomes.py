@@ -42,6 +42,7 @@ def read_amounts(y: Any, X: Any, counts: bool, *, whole: bool = True) -> np.ndar
     if counts:
         other = "or, if y is not a count, use family='gaussian'."
         _refuse(values < 0, values, "y is a count and cannot be negative", f"Correct these rows {other}")
+        _refuse(values > 2**53, values, "y is a count and cannot exceed 2^53", f"Correct these rows {other}")
         mend = f"For a rate, pass the count as y and its denominator as exposure; {other}"
         _refuse(values != np.round(values), values, "y is a count and cannot be fractional", mend)
     if whole:

@@ -15,6 +15,7 @@ from .warn import warn_caller
 __all__ = ["count_labels", "encode_labels", "hash_subjects", "read_labels", "read_subjects", "read_weights"]
 
 ESTIMATOR = "HarnessClassifier"
+_REGRESSOR = "For an amount or a count, use HarnessRegressor."
 _MOST_SPELLINGS = 20  # More distinct labels than this are hardly two classes.
 
 
@@ -25,7 +26,7 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     if fractions := [value for value in values if isinstance(value, float) and not value.is_integer()]:
         raise ValueError(
             f"Unknown label type: continuous. y holds {fractions[0]!r}, but {ESTIMATOR} needs two classes. "
-            "For an amount or a count, use HarnessRegressor."
+            + _REGRESSOR
         )
     raw = [true_zero(value) for value in pd.factorize(series)[1].tolist()]
     # Any two values are two classes. Beyond two, spellings such as "Yes" and "yes " are one class.
@@ -44,9 +45,11 @@ def read_labels(y: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
         found = f"only one class, {classes[0]!r}" if classes else "0 sample(s)"
         raise ValueError(f"y has {found}, but {ESTIMATOR} needs rows of two classes.")
     if len(classes) > 2:
+        numbers = all(isinstance(label, int | float | np.number) for label in classes)
         raise ValueError(
             f"Only binary classification is supported. y has {len(classes)} classes, among them "
             f"{classes[:-6:-1]}. Recode it as two, e.g. y == {classes[-1]!r}."
+            + (f" {_REGRESSOR}" if numbers else "")
         )
     if any(isinstance(label, str | dt.datetime) for label in classes):
         classes = [label if isinstance(label, str) else label_of(label) for label in classes]
@@ -183,6 +186,11 @@ def _vector(data: Any, X: Any, what: str) -> pd.Series:
                     "A column-vector y was passed when a 1d array was expected. Use y.ravel() or df[name]."
                 )
                 warn_caller(message, DataConversionWarning)
+        if what == "y" and (array.shape[1:] == (2,) or len(array.dtype.names or ()) == 2):
+            raise ValueError(
+                "y should be a 1d array, but has two columns. For a time and an event, use HarnessSurvival; "
+                "for two outcomes, fit a model to each."
+            )
         if array.ndim != 1:
             raise ValueError(f"{what} should be a 1d array, got an array of shape {array.shape} instead.")
         data = pd.Series(array, dtype=object if array.dtype.kind in "OSUT" else None)

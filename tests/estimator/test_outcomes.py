@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.metrics import r2_score
 from statsmodels.duration.hazard_regression import PHReg
 
-from gp_harness import HarnessRegressor, HarnessSurvival, load
+from gp_harness import HarnessClassifier, HarnessRegressor, HarnessSurvival, load
 from gp_harness.estimator import fitted_state
 from gp_harness.evaluation import evaluate_survival
 from gp_harness.training import fit as training
@@ -167,6 +167,51 @@ def test_the_baseline_is_breslows(models):
     assert_allclose(model.baseline_["cumulative_hazard"][:-1], before[1:], rtol=1e-6)
     risk = 1 - np.exp(-np.outer(np.exp(model.predict(X)), before[[0, 100, 101]]))
     assert_allclose(model.predict_risk(X, [0, np.nextafter(times[100], 0), times[100]]), risk, rtol=1e-6)
+
+
+def test_tied_events_leave_the_risk_set_one_by_one():
+    X, y, _, _ = draw("survival")
+    y["time"], weight = np.ceil(8 * y["time"]), 1.0 + X.index.to_numpy() % 3
+    model = estimator("survival").fit(X, y, weight)
+    hazard, steps = weight * np.exp(model.predict(X)), []
+    for time in model.baseline_.index:
+        tied, at_risk = y["event"] & (y["time"] == time), hazard[y["time"] >= time].sum()
+        left = at_risk - np.arange(tied.sum()) / tied.sum() * hazard[tied].sum()
+        steps.append(weight[tied].mean() * (1 / left).sum())
+    assert_allclose(model.baseline_["cumulative_hazard"], np.cumsum(steps), rtol=1e-5)
+
+
+def test_coarse_times_get_a_warning_and_the_right_mean_risk():
+    X, _, _, f = draw("survival")
+    years = np.ceil(np.random.default_rng(1).exponential(np.exp(-f)))
+    with pytest.warns(UserWarning, match="times in y are coarse"):
+        model = estimator("survival").fit(X, pd.DataFrame({"time": years.clip(max=3), "event": years <= 3}))
+    assert_allclose(model.predict_risk(X, [1, 2]).mean(0), (years[:, None] <= [1, 2]).mean(0), atol=0.02)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson"])
+def test_a_code_among_the_outcomes_gets_a_warning(kind):
+    X, y, _, _ = draw(kind, 200)
+    with pytest.warns(UserWarning, match="A few rows hold over 99% of the variance of y"):
+        estimator(kind, order=1).fit(X, np.where(X.index < 2, 9999, y))
+
+
+def test_weight_on_one_row_gets_a_warning():
+    X, y, _, _ = draw("gaussian", 200)
+    with pytest.warns(UserWarning, match="200 rows count as about 1,"):
+        estimator("gaussian", order=1).fit(X, y, np.where(X.index == 0, 1e4, 1))
+
+
+def test_an_outcome_of_another_kind_is_pointed_to_its_estimator():
+    (X, counts, _, _), times = draw("poisson", 60), draw("survival", 60)[1]
+    with pytest.raises(ValueError, match=r"Only binary.*HarnessRegressor"):
+        HarnessClassifier().fit(X, counts)
+    for model in (HarnessClassifier(), HarnessRegressor()):
+        for y in (times, times.to_records(index=False)):
+            with pytest.raises(ValueError, match="HarnessSurvival"):
+                model.fit(X, y)
+    with pytest.raises(ValueError, match=r"cannot exceed.*family='gaussian'"):
+        estimator("poisson").fit(X, counts * 1e18)
 
 
 def test_many_events_give_a_bounded_baseline_and_true_risks():
