@@ -49,7 +49,7 @@ def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:
     strength = state.layout.by_column(worth, len(problem.x))[columns]
     columns = columns[strength.argsort(descending=True, stable=True)[: c.MOST_CUT_COLUMNS]]
     x = problem.x[columns]
-    bins = max(4, min(c.BINS, x.shape[1] // 8))
+    bins = max(4, min(c.BINS, x.shape[1] // 2))
     ordered, order = x.sort(dim=1)
     last = ((~x.isnan()).sum(1, keepdim=True) - 1).clamp_min(0)
     distinct = pad(ordered[:, 1:] != ordered[:, :-1], (1, 0)).cumsum(1)

@@ -27,14 +27,15 @@ LEAST_CALIBRATION = 0.5
 # A mass of zero counts twice, since in real tables most columns matter. The last two suit very wide ones.
 SLAB_CENTRES, SLAB_WIDTHS, SLAB_DF = tuple(range(-11, 2)), (0.5, 0.9, 1.4), 6
 SPIKES = (0.0, 0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)
+EMPTY_POOL = -1.0  # the log odds that a pool has no effect at all
 # A prior loses weight as it expects more effects than this. A wide table cannot tell by itself.
 USUAL_EFFECTS = 100
 # The variance expected of all main effects together, and the doubt about its log.
 MAIN_TOTAL, MAIN_WIDTH = 1.0, 1.0
 # The same for every other pool: a share of what the main effects turn out to have, with a floor.
-FURTHER_SHARE, LEAST_TOTAL, FURTHER_WIDTH = 0.3, 1e-3, 2.0
+FURTHER_SHARE, LEAST_TOTAL, FURTHER_WIDTH = 0.3, 1e-3, 1.0
 # A column that does nothing else is expected to enter pairs like one with this share of the largest effect.
-HEREDITY_FLOOR = 0.01
+HEREDITY_FLOOR = 0.03
 
 # How variance spreads along an effect's functions, smoothest first: its peak, and its decay on either side.
 SHAPES = (*((0, rate) for rate in (0.15, 0.35, 0.7, 1.2, 2, 4, 10)), (1, 1.5), (1, 6), (3, 0.7))
@@ -46,7 +47,7 @@ SCATTERS, SCATTER_COUNTS = (0.5, 2.0), (1.0, 0.15)
 # The priors on the log of a departure's variance over its effect's.
 RATIO_CENTRES, RATIO_SPIKES = tuple(range(-7, 3)), (0.0, 0.5, 0.8, 0.95)
 # That ratio is expected near the first for main effects. Products vary less than those turn out to.
-USUAL_RATIO, PRODUCT_RATIO, LEAST_RATIO = 0.1, 0.5, 1e-3
+USUAL_RATIO, PRODUCT_RATIO, LEAST_RATIO, RATIO_WIDTH = 0.1, 0.5, 1e-3, 1.5
 # An effect in one group alone: its variance, and how many are expected before any is found.
 PRIVATE_VARIANCE, PRIVATE_COUNT = 0.5, 0.5
 # Idle terms are scored by group too, at twice the cost, if departures are worth these nats plus this share.
@@ -61,10 +62,10 @@ USUAL_TERMS, MOST_TERMS = 500, 2000
 # This many columns keep their rough functions as candidates, and their first in the fit if there are groups.
 LEADING_COLUMNS = 150
 # The share of the fit's worth that may be given up: in terms each round, and in whole columns at the end.
-ROUND_LOSS, FINAL_LOSS = 2e-4, 1e-3
+ROUND_LOSS, FINAL_LOSS = 1e-4, 4e-4
 # A fit that is worth less has found nothing; shuffled outcomes seldom reach it. The doubt that remains
 # about main effects counts at the second number, and the third sets how sharply the columns then close.
-IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 0.6, 0.5, 8
+IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 1.0, 0.5, 8
 
 # A plain pair has a line and a parabola of each column, and a triple one more function.
 PAIR_FUNCTIONS, TRIPLE_FUNCTIONS = 2, 3

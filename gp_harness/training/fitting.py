@@ -31,7 +31,8 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     degrees = precision.degrees(root).sum(0).float()
     score, information, plain = precision.contrasts(coefficients.double() / variance / scale)
     score, information, plain = score * scale, information * scale**2, plain * scale**2
-    left = left_by_others(weight, degrees)  # the groups' terms were taken to be orthogonal
+    # A group's terms were taken to be orthogonal, except to its intercept. The others take their share.
+    left = left_by_others(weight, (degrees[1:].sum() - degrees).index_fill_(0, keys[:1], degrees[1:].sum()))
     factor = left / (1 - variance * plain * (1 - left))
     information, plain = information * factor, plain * factor
     roots = torch.stack([root, precision.root_information(state.layout.siblings[state.active])]) * scale**2
@@ -42,7 +43,7 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     ).float() / scale
     effects = effects - weight @ effects / weight.sum().clamp_min(1e-30)
     residual = rows.alpha.float() * scale
-    robust = (residual**2 * state.design_effect + weight) / 2
+    robust = (residual**2 / rows.observations.weight.float().clamp_min(1e-30) + weight) / 2
     curvature = tree.up(solver.sums.squares).float() * scale**2
     even = robust * (weight.sum() / robust.sum().clamp_min(1e-30))
     excess = tree.up(design.moments(even.to(design.values), squared=True)) / curvature.clamp_min(1e-30)
@@ -60,8 +61,7 @@ def fit_rows(problem: Problem, state: State) -> Fit:
         robust=robust,
         weight=weight,
         degrees=degrees,
-        spread=(rows.alpha**2 / rows.observations.weight.clamp_min(1e-30)).sum().float()
-        / rows.curvature.sum().float().clamp_min(1e-30),
+        spread=2 * robust.sum() / weight.sum().clamp_min(1e-30) - 1,
         total=weight @ effects**2 / 2,
         loss=rows.observations.loss(rows.departure) / rows.observations.weight.sum(),
     )

@@ -74,13 +74,13 @@ def size_priors(centres: tuple[float, ...], spikes: tuple[float, ...], device: t
 def plausibility(priors: Priors, mass: Tensor, total: Tensor, width: Tensor) -> Tensor:
     """The log weight of each prior in each pool, `pools x H`.
 
-    A pool is as likely to have nothing in it as not. Otherwise the variance of all its effects together is
+    A pool may have nothing in it. Otherwise the variance of all its effects together is
     expected near `total`, to within `width` on the log scale. `mass` is that variance if each has size one.
     """
     expected = (mass / total).clamp_min(1e-30).log()[:, None] + priors.share.log() + priors.centre
     crowding = torch.log1p(mass[:, None] * priors.share / c.USUAL_EFFECTS)
     weight = _log_student(expected / width[:, None]) - crowding
-    return pad(torch.log_softmax(weight, dim=1), (0, 1))
+    return pad(torch.log_softmax(weight, dim=1), (0, 1), value=c.EMPTY_POOL)
 
 
 def pooled_posterior(evidence: Tensor, pool: Tensor, priors: Tensor, log_weight: Tensor) -> Tensor:

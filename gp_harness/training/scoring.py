@@ -30,9 +30,11 @@ def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
     """Record what the fit says of its own terms. The root's coefficient stands for the groups' mean."""
     old, fitted = state.candidates, torch.searchsorted(state.layout.keys, fit.keys)
     # The rows' own residuals say how much a weak term's score varies; a strong term's is the prior's.
-    information = fit.information * torch.lerp(
-        fit.excess.double(), fit.plain.new_ones(()), fit.variance * fit.plain
-    )
+    # That costs power, so main effects at the root, which are few, go by W alone.
+    excess = fit.excess.double()
+    excess[0] = torch.where(state.layout.order[fitted] > 1, excess[0], 1)
+    excess = torch.lerp(excess, torch.ones_like(excess), fit.variance * fit.plain)
+    information = fit.information * excess
     parts = torch.stack([fit.score**2, information, information * fit.plain])
     variance, most = old.variance[fitted].T.double(), fit.curvature[0]
     sums = parts.new_zeros(3, *variance.shape).index_add_(1, tree.layer, parts)
@@ -50,7 +52,7 @@ def score_fitted(state: State, fit: Fit, tree: Tree) -> State:
         count=count,
         curvature=old.curvature.index_copy(0, fitted, most),
         overlap=old.overlap.index_copy(
-            0, fitted, root[1, 0] * root[2, 0] / fit.excess[0].clamp_min(1e-3) / most.clamp_min(1e-30)
+            0, fitted, root[1, 0] * root[2, 0] / excess[0].float().clamp_min(1e-3) / most.clamp_min(1e-30)
         ),
     )
 

@@ -45,7 +45,7 @@ def select_terms(state: State, fit: Fit) -> State:
     most = min(
         c.MOST_TERMS, c.USUAL_TERMS + int(layout.leading.sum()), c.LEADING_COLUMNS + len(fit.weight) // 2
     )
-    chosen = _beyond(worth, c.ROUND_LOSS * worth.sum(), most) | (terms.claim > 0)
+    chosen = _beyond(worth, c.ROUND_LOSS * worth.sum().minimum(fit.total), most) | (terms.claim > 0)
     if len(fit.score) > 1:
         chosen |= _beyond((worth + 1) * layout.leading, 0.0, c.LEADING_COLUMNS)
     return _activate(state, chosen)
@@ -84,14 +84,14 @@ def retire_cuts(state: State) -> State:
 def close_columns(state: State, fit: Fit, columns: int) -> State:
     """Close the columns, and then drop the terms, that are worth least."""
     worth = sum(worths(state, fit)) * state.candidates.active
-    total = worth.sum()
+    total = worth.sum().minimum(fit.total)
     # What the rows leave in doubt counts too: on a wide table they cannot rule out much.
     mains = state.layout.pool == Pool.MAIN
     found = (
         fit.total
         + c.DOUBT_SHARE * (state.candidates.doubt * state.candidates.information[:, 0]) @ mains.float() / 2
     )
-    budget = total * (c.FINAL_LOSS + (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER)
+    budget = c.FINAL_LOSS * total + worth.sum() * (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
     worth = worth * of_factors(is_open, state.layout.columns, True).all(1)
     return _activate(state, _beyond(worth, c.ROUND_LOSS * total, len(worth)))

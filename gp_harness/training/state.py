@@ -163,7 +163,7 @@ class Fit:
     @cached_property
     def left_by_others(self) -> Tensor:
         """The share of its curvature that this fit leaves to an unrelated term."""
-        return left_by_others(self.weight, self.degrees)
+        return left_by_others(self.weight, self.degrees.sum())
 
     @cached_property
     def calibration(self) -> Tensor:
@@ -176,5 +176,5 @@ class Fit:
 
 
 def left_by_others(weight: Tensor, degrees: Tensor) -> Tensor:
-    """One less the rows' mean leverage, with a floor."""
-    return (1 - degrees.sum() * (weight**2).sum() / (weight.sum() ** 2).clamp_min(1e-30)).clamp_min(0.2)
+    """One less the rows' mean leverage under these `degrees` of freedom, with a floor."""
+    return (1 - degrees * (weight**2).sum() / (weight.sum() ** 2).clamp_min(1e-30)).clamp_min(0.2)

@@ -50,7 +50,7 @@ def departure_ratios(state: State) -> Tensor:
     priors = pooling.size_priors(c.RATIO_CENTRES, c.RATIO_SPIKES, root.device)
     expected = expected_ratios(state).flatten()
     ones = torch.ones_like(expected)
-    log_weight = pooling.plausibility(priors, ones, expected, c.FURTHER_WIDTH * ones)
+    log_weight = pooling.plausibility(priors, ones, expected, c.RATIO_WIDTH * ones)
     pool = layout.effect_pool[:, None] + len(Pool) * torch.arange(layers, device=root.device)
     slab = pooling.pooled_posterior(evidence, pool.flatten(), priors.table, log_weight)[:, 1:]
     chance = slab.sum(1)
