@@ -55,6 +55,7 @@ class SurvivalOfNumbers(HarnessSurvival):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One column alone")
 @parametrize_with_checks([SurvivalOfNumbers(verbose=False)], expected_failed_checks=lambda _: EXCEPTIONS)
+@pytest.mark.filterwarnings("ignore:The times in y are coarse")  # the checks give class labels as times
 def test_check_survival(estimator, check):
     check(estimator)
 
