@@ -34,11 +34,13 @@ class View:
         split: The terms and the rows.
         columns: How each of the kernel's inputs is named and decoded.
         draws: Makes or fetches the centred posterior draws (`k x N x D`), if the model can have any.
+        ignored: The names of the training table's columns that are not among the inputs.
     """
 
     split: Decomposition
     columns: Sequence[Column | TensorColumn]
     draws: Callable[[], Tensor | None]
+    ignored: Sequence[str] = ()
 
     @cached_property
     def groups(self) -> Groups:
@@ -63,7 +65,9 @@ class View:
         for text in (str(name), clean_text(str(plain_name(name)))):
             if text in known:
                 return known.index(text)
-        if any(str(level.name) == str(name) for level in self.levels):
+        if str(name) in self.ignored:
+            hint = "It was ignored in the fit: the model's columns_ says why."
+        elif any(str(level.name) == str(name) for level in self.levels):
             hint = "It names groups: see explain.heterogeneity, or pass by_group=True with another column."
         elif close := difflib.get_close_matches(str(name), known, n=1):
             hint = f"Did you mean {close[0]!r}?"
@@ -128,6 +132,7 @@ def read(model: Any, X: Any, names: Names = None, *, needs_rows: bool = True) ->
             decompose(fitted, X),
             fitted.schema.inputs,
             lambda: fitted.tables_with_draws().draws if fitted.num_draws else None,
+            [str(column.name) for column in fitted.schema.columns if column.kind == "ignore"],
         )
     elif isinstance(model, CoefficientTables):
         view = View(*read_bare(model, X, names), lambda: model.draws)

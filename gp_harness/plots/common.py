@@ -61,7 +61,10 @@ def check(table: Any, source: str, columns: Sequence[str] = ()) -> None:
     if absent := [name for name in columns if name not in table.columns]:
         raise ValueError(f"table lacks the columns {absent}. Pass the DataFrame that {source} returns.")
     if table.empty:
-        raise ValueError(f"table is empty, so there is nothing to draw. Pass rows that {source} returned.")
+        raise ValueError(
+            f"table is empty, so there is nothing to draw. If {source} returned it so, the model uses no "
+            "such terms or knows none of these rows' groups; otherwise pass more of its rows."
+        )
 
 
 def only(table: pd.DataFrame, column: str) -> Any:
