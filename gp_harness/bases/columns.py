@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .._state import adopt_shapes
+from ..state_dicts import adopt_shapes
 from .checks import check_new_codes, matches, mostly_outside
 from .continuous import join_steps, warp
 from .functions import Basis, KernelBasis

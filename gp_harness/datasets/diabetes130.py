@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gp_harness.datasets._files import DATA_VARIABLE, cache_folder, download_zip, find_file, read_table
 from gp_harness.datasets.cohort import Cohort
+from gp_harness.datasets.files import DATA_VARIABLE, cache_folder, download_zip, find_file, read_table
 
 __all__ = ["load_diabetes130"]
 

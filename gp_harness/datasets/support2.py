@@ -5,8 +5,8 @@ import os
 import numpy as np
 import pandas as pd
 
-from gp_harness.datasets._files import DATA_VARIABLE, find_file, read_table
 from gp_harness.datasets.cohort import Cohort
+from gp_harness.datasets.files import DATA_VARIABLE, find_file, read_table
 
 __all__ = ["load_support2"]
 

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
 from ..inference import CoefficientTables
+from ..memory import require_memory
 from .effects import Effects, Labels, Term
 from .fitted import Fitted
 

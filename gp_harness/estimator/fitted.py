@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
 from ..discovery import Finding, run_tests
 from ..frames import Schema
 from ..frames.encoder import Encoder
@@ -17,6 +16,7 @@ from ..frames.warn import warn_caller
 from ..inference import CoefficientTables, coefficient_tables
 from ..inference.coefficients import portable_kernel
 from ..inference.prediction import predict
+from ..memory import require_memory
 from ..training import HarnessGP
 from .formula import Formula
 from .freezing import freeze, moved

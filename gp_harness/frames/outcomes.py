@@ -15,7 +15,7 @@ import pandas as pd
 from .cells import Cells, plain_numbers
 from .numerals import NO_RESULT, decimal_mark, parse_numeral, resolve_numeral
 from .table import Table
-from .targets import _n_rows, _vector
+from .targets import count_rows, read_vector
 
 __all__ = [
     "check_amounts",
@@ -65,7 +65,7 @@ def read_exposure(exposure: Any, X: Any) -> np.ndarray | None:
     if exposure is None:
         return None
     if isinstance(exposure, int | float | np.number | dt.timedelta):
-        exposure = pd.Series([exposure]).repeat(_n_rows(X)).array
+        exposure = pd.Series([exposure]).repeat(count_rows(X)).array
     values = _numbers(_column(exposure, X, "exposure"), "exposure")
     mend = "Pass the time or size at risk itself, not its logarithm."
     _refuse(values < 0, values, "exposure cannot be negative", mend)
@@ -150,7 +150,7 @@ def _refuse(bad: np.ndarray, values: np.ndarray, rule: str, mend: str) -> None:
 def _column(data: Any, X: Any, what: str) -> pd.Series:
     if isinstance(data, np.ma.MaskedArray):
         data = np.where(np.ma.getmaskarray(data), np.nan, data.data.astype(object))
-    return _vector(data, X, what)
+    return read_vector(data, X, what)
 
 
 def _numbers(series: pd.Series, what: str, words: Mapping[str, float] | None = None) -> np.ndarray:

@@ -90,8 +90,8 @@ def read_weights(sample_weight: Any, X: Any, *, whole: bool = True) -> np.ndarra
     if sample_weight is None:
         return None
     if isinstance(sample_weight, int | float | np.number):
-        sample_weight = np.full(_n_rows(X), sample_weight)
-    series = _vector(sample_weight, X, "sample_weight")
+        sample_weight = np.full(count_rows(X), sample_weight)
+    series = read_vector(sample_weight, X, "sample_weight")
     weights = plain_numbers(series)
     if weights is None:
         cells = Cells.read(series, "sample_weight")
@@ -113,7 +113,7 @@ def read_subjects(subjects: Any, X: Any) -> np.ndarray | None:
     """Each row's subject as an int64 code from 0, numbered in the sorted order of the ids."""
     if subjects is None:
         return None
-    series = _vector(subjects, X, "subjects")
+    series = read_vector(subjects, X, "subjects")
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
         return np.unique(series.to_numpy(), return_inverse=True)[1].astype(np.int64)
     cells = _subjects(series)
@@ -125,7 +125,7 @@ def hash_subjects(subjects: Any, X: Any) -> np.ndarray | None:
     """Each row's subject as a uint64 that is the same in every part of a table, whatever the dtype there."""
     if subjects is None:
         return None
-    cells = _subjects(_vector(subjects, X, "subjects"))
+    cells = _subjects(read_vector(subjects, X, "subjects"))
     keys = np.array([level_key(value) for value in cells.values[:-1]], dtype=object)
     return pd.util.hash_array(keys, categorize=False)[cells.codes]
 
@@ -143,7 +143,7 @@ def _subjects(series: pd.Series) -> Cells:
 def _labels(y: Any, X: Any) -> tuple[pd.Series, Cells]:
     if y is None:
         raise ValueError(f"{ESTIMATOR} requires y to be passed, but the target y is None.")
-    series = _vector(y, X, "y")
+    series = read_vector(y, X, "y")
     cells = Cells.read(series, "y")
     if len(missing := np.flatnonzero(cells.missing_rows())):
         if len(missing) == len(series):
@@ -163,12 +163,12 @@ def _labels(y: Any, X: Any) -> tuple[pd.Series, Cells]:
     return series, cells
 
 
-def _n_rows(X: Any) -> int:
+def count_rows(X: Any) -> int:
     shape: tuple[int, ...] = getattr(X, "shape", ())
     return int(shape[0]) if len(shape) == 2 else len(Table.read(X).frame)
 
 
-def _vector(data: Any, X: Any, what: str) -> pd.Series:
+def read_vector(data: Any, X: Any, what: str) -> pd.Series:
     """`data` as a Series, after checking that it has one value for each row of X."""
     if isinstance(data, str | bytes):
         raise TypeError(f"{what} must hold one value per row, not a column name: pass df[{data!r}].")
@@ -194,7 +194,7 @@ def _vector(data: Any, X: Any, what: str) -> pd.Series:
         if array.ndim != 1:
             raise ValueError(f"{what} should be a 1d array, got an array of shape {array.shape} instead.")
         data = pd.Series(array, dtype=object if array.dtype.kind in "OSUT" else None)
-    if len(data) != (rows := _n_rows(X)):
+    if len(data) != (rows := count_rows(X)):
         raise ValueError(
             f"Found input variables with inconsistent numbers of samples: X has {rows} rows, but {what} has "
             f"{len(data)}."

@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from .._memory import require_memory
+from ..memory import require_memory
 
 _MATRICES_HELD = 3
 
@@ -18,7 +18,7 @@ class Source(Protocol):
         """The covariance of some test rows (by default all), or its diagonal."""
 
 
-class _LazyCovariance(LinearOperator):
+class LazyCovariance(LinearOperator):
     """The diagonal and any selection of rows and columns cost only their own entries.
 
     Args:
@@ -73,13 +73,13 @@ class _LazyCovariance(LinearOperator):
     def _transpose_nonbatch(self) -> LinearOperator:
         if self._window is None:
             return self
-        return _LazyCovariance(self._mean, self._prediction, (self._window[1], self._window[0]))
+        return LazyCovariance(self._mean, self._prediction, (self._window[1], self._window[0]))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch: Any) -> LinearOperator:
         if False in self._known or not all(isinstance(i, slice) and i == slice(None) for i in batch):
             return self.evaluate_kernel()._getitem(row_index, col_index, *batch)
         rows, columns = self._window or [torch.arange(self.shape[-1], device=self.device)] * 2
-        return _LazyCovariance(self._mean, self._prediction, (rows[row_index], columns[col_index]))
+        return LazyCovariance(self._mean, self._prediction, (rows[row_index], columns[col_index]))
 
     # Everything else runs on the dense matrix, which carries the gradients.
     def evaluate_kernel(self) -> LinearOperator:

@@ -6,7 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
+from ..memory import require_memory
 from .newton import damped_newton
 from .observations import Observations
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..kernels.structure import StructuredKernel, low_order_operator, structure_of
 from ..likelihoods.gaussian import StockGaussian
 from ..operators import HarnessOperator
-from .covariance import _LazyCovariance
+from .covariance import LazyCovariance
 from .iterative import LocalRows, TableSolver, posterior_draws
 from .newton import MAX_NEWTON_STEPS
 from .observations import Observations
@@ -91,7 +91,7 @@ class TableStrategy(DefaultPredictionStrategy):
         ):
             return super().exact_predictive_covar(test_test_covar, test_train_covar)
         like = test_train_covar.left[:, :0].sum(1)  # it has a gradient if the test rows' terms have
-        return _LazyCovariance(like, _Spread(self._fit, test_train_covar))
+        return LazyCovariance(like, _Spread(self._fit, test_train_covar))
 
 
 StructuredKernel.selected_strategy = TableStrategy  # kernels lie below this package, and cannot import it

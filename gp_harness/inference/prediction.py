@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..kernels.guards import guarded
 from ..kernels.lazy import with_lazy_kernels
-from .covariance import _LazyCovariance
+from .covariance import LazyCovariance
 from .observations import Observations
 from .posterior import Posterior, Prior, fit_block
 
@@ -166,4 +166,4 @@ def predict(model: Any, inputs: Sequence[Tensor], **kwargs: Any) -> Multivariate
             )
     prediction = _Prediction(model, prior_of(model, **kwargs), inputs)
     mean = prediction.mean()
-    return MultivariateNormal(mean, _LazyCovariance(mean, prediction))
+    return MultivariateNormal(mean, LazyCovariance(mean, prediction))

@@ -2,8 +2,8 @@
 
 from linear_operator.operators import LinearOperator
 
-from .._memory import memory_budget, require_memory
 from ..kernels.structure import structure_of
+from ..memory import memory_budget, require_memory
 from ..operators import Terms
 
 SOLVERS = ("auto", "dense", "cg")

@@ -7,12 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._state import adopt_shapes
 from ..bases.checks import MOVED_CODES
 from ..operators import Tree
 from ..operators.membership import group_gram
 from ..operators.symmetric import from_power_sums
 from ..operators.tree import CODE_LIMIT
+from ..state_dicts import adopt_shapes
 from .gated import GatedKernel
 from .guards import guarded
 from .inputs import as_rows, as_tensor, select_active

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._state import adopt_shapes
 from ..operators import Terms
+from ..state_dicts import adopt_shapes
 
 
 class Selection(torch.nn.Module):

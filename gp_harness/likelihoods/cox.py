@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import pad
 
-from .._state import adopt_shapes
+from ..state_dicts import adopt_shapes
 from .base import LogConcaveLikelihood
 from .counts import guarded_exp
 from .event_times import EventTime, as_times, check_records, last_place, tail_sums

@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
-from .._memory import require_memory
+from ..memory import require_memory
 from .design import Design, Tiling
 from .membership import group_gram, table_gram
 from .symmetric import symmetric_sum

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._memory import memory_budget, require_memory
 from ..inference import DivideAndRecombineStrategy
 from ..inference.dense import MATRICES_HELD
 from ..inference.observations import Observations
 from ..inference.prediction import predict, prior_of
 from ..inference.solvers import iterative_bytes, use_tables
 from ..kernels import HarnessKernel
+from ..memory import memory_budget, require_memory
 from .evidence import fit_by_evidence
 from .leave_out import train_by_leaving_out
 from .model import HarnessGP, build_kernel

@@ -7,7 +7,6 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._memory import require_memory
 from ..bases import KernelBasis
 from ..bases.statistics import Role
 from ..inference import LaplaceGP
@@ -16,6 +15,7 @@ from ..inference.observations import Observations
 from ..inference.prediction import prior_of
 from ..inference.sampling import as_subjects, shuffled
 from ..kernels.structure import Structure, structure_of
+from ..memory import require_memory
 from . import constants as c
 from .functions import Functions
 from .state import Problem

@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
-from gp_harness import UnseenValueWarning, _memory, load
+from gp_harness import UnseenValueWarning, load, memory
 from tests.estimator.cohorts import GROUPS, classifier, cohort, outputs, quick, slow_except, tiny
 
 EDGES = {
@@ -82,7 +82,7 @@ def test_a_category_beyond_the_limit_pools_its_rare_levels():
     [({"order": 4, "prediction": "full"}, '"divide"'), ({"group_columns": "bed"}, "coarser groups")],
 )
 def test_a_job_too_large_is_refused_before_training(options, mend, monkeypatch):
-    monkeypatch.setattr(_memory, "memory_budget", lambda device: 2**28)
+    monkeypatch.setattr(memory, "memory_budget", lambda device: 2**28)
     for bar in ("evidence.tqdm", "leave_out.trange"):
         monkeypatch.setattr(f"gp_harness.training.{bar}", lambda *_, **__: pytest.fail("Training began."))
     X = pd.DataFrame({"age": np.linspace(20, 90, 4000), "bed": np.arange(4000)})
@@ -106,5 +106,5 @@ def test_draws_too_large_are_refused_but_do_not_stop_saving(tmp_path):
 @pytest.mark.parametrize(("text", "limited"), [("1000000\n", True), ("max\n", False)])
 def test_a_containers_memory_limit_counts(text, limited, tmp_path, monkeypatch):
     (tmp_path / "limit").write_text(text)
-    monkeypatch.setattr(_memory, "_CONTAINER_LIMITS", (tmp_path / "absent", tmp_path / "limit"))
-    assert (_memory.memory_budget(torch.device("cpu")) < 1e6) == limited
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", (tmp_path / "absent", tmp_path / "limit"))
+    assert (memory.memory_budget(torch.device("cpu")) < 1e6) == limited

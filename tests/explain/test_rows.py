@@ -119,6 +119,6 @@ def test_100_000_rows_need_no_tensor_larger_than_the_table():
 
 def test_a_table_too_large_for_memory_is_refused(monkeypatch):
     model, X = fitted()
-    monkeypatch.setattr("gp_harness._memory.memory_budget", lambda device: 1000)
+    monkeypatch.setattr("gp_harness.memory.memory_budget", lambda device: 1000)
     with pytest.raises(MemoryError, match="Pass X in parts"):
         model.contributions(X)

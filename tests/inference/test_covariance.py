@@ -104,6 +104,6 @@ def test_a_batch_of_candidates_shares_one_factor():
 
 def test_a_joint_covariance_that_cannot_fit_is_refused(model, monkeypatch):
     prediction = model(table(5000))
-    monkeypatch.setattr("gp_harness._memory.memory_budget", lambda device: 1e6)
+    monkeypatch.setattr("gp_harness.memory.memory_budget", lambda device: 1e6)
     with pytest.raises(MemoryError, match=r"\.variance"):
         prediction.sample()

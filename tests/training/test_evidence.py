@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from gp_harness.training.scales import Scales
 from sklearn.linear_model import LogisticRegression
 
 from gp_harness.training import HarnessGP, Settings, prepare_prediction, rounds, train
 from gp_harness.training.evidence import MAX_ROUNDS
 from gp_harness.training.rounds import RoundFit, first_design_effect
-from gp_harness.training.scales import Scales
 
 SETTINGS = Settings(order=2, order_specific=True, prediction="auto", seed=0, verbose=False)
 
@@ -128,7 +128,7 @@ def test_the_design_effect_counts_repeats_but_not_independent_visits(order):
 
 @pytest.mark.parametrize(("prediction", "mend"), [("full", 'prediction="divide"'), ("auto", "fewer rows")])
 def test_a_high_order_on_too_many_rows_is_refused_before_training(monkeypatch, prediction, mend):
-    monkeypatch.setattr("gp_harness._memory.memory_budget", lambda device: 5e7)
+    monkeypatch.setattr("gp_harness.memory.memory_budget", lambda device: 5e7)
     monkeypatch.setattr("gp_harness.training.fit.train_by_leaving_out", None)
     settings, (x, y) = Settings(3, True, prediction, 0, False), rows(6000, 3, lambda x: x[:, 0])
     with pytest.raises(MemoryError, match=mend):

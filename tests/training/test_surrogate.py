@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-
 from gp_harness.training.surrogate import REFINEMENT, Surrogate, refine
 
 
