@@ -83,7 +83,7 @@ class ColumnBases(gpytorch.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "extent" not in self._buffers:  # pickled by release 0.1
+        if not hasattr(self, "extent"):  # pickled by release 0.1
             self.register_buffer("extent", self.knots[:, [0, -1]], persistent=False)
 
     def set_cuts(self, role: Tensor, column: Tensor, level: Tensor, share: Tensor) -> None:

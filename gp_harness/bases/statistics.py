@@ -117,7 +117,8 @@ def column_statistics(
         bounded, numbers = numbers[is_bounded], numbers[~is_bounded]
         even = torch.linspace(0, 1, GRID_POINTS, dtype=torch.float64, device=x.device)
         if len(bounded):
-            tally = Tally.of(torch.lerp(*bounds[:, bounded, None].double(), even))
+            low, high = bounds[:, bounded, None].double()
+            tally = Tally.of(torch.lerp(low, high, even))
             functions += _add_numbers(found, bounded, tally, 0, basis, x.dtype)
     for columns in numbers.split(max(1, _BLOCK_VALUES // len(x))) if len(numbers) else ():
         functions += _add_numbers(found, columns, Tally.of(x.T[columns]), _TAIL, basis, x.dtype)

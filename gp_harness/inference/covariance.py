@@ -6,6 +6,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .. import upstream
 from ..memory import require_memory
 
 _MATRICES_HELD = 3
@@ -77,7 +78,7 @@ class LazyCovariance(LinearOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch: Any) -> LinearOperator:
         if False in self._known or not all(isinstance(i, slice) and i == slice(None) for i in batch):
-            return self.evaluate_kernel()._getitem(row_index, col_index, *batch)
+            return upstream.get_item(self.evaluate_kernel(), row_index, col_index, *batch)
         rows, columns = self._window or [torch.arange(self.shape[-1], device=self.device)] * 2
         return LazyCovariance(self._mean, self._prediction, (rows[row_index], columns[col_index]))
 
@@ -95,13 +96,15 @@ class LazyCovariance(LinearOperator):
         return self.to_dense() @ rhs
 
     def _get_indices(self, *index: Tensor) -> Tensor:
-        return self.evaluate_kernel()._get_indices(*index)
+        return upstream.get_indices(self.evaluate_kernel(), *index)
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        return self if batch_shape == self.batch_shape else self.evaluate_kernel()._expand_batch(batch_shape)
+        if batch_shape == self.batch_shape:
+            return self
+        return upstream.expand_batch(self.evaluate_kernel(), batch_shape)
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return self.evaluate_kernel()._unsqueeze_batch(dim)
+        return upstream.unsqueeze_batch(self.evaluate_kernel(), dim)
 
     def _permute_batch(self, *dims: int) -> LinearOperator:
-        return self.evaluate_kernel()._permute_batch(*dims)
+        return upstream.permute_batch(self.evaluate_kernel(), *dims)

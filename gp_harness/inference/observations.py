@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..likelihoods import LogConcaveLikelihood
 from ..likelihoods.gaussian import StockGaussian
+from ..upstream import GaussianLikelihoodBase
 
 
 def row_shape(likelihood: Likelihood, target: Tensor) -> torch.Size:
@@ -47,7 +48,7 @@ class Observations:
             raise ValueError(
                 f"Expected one target for each of {mean.shape[-1]} rows, got shape {list(target.shape)}."
             )
-        if isinstance(likelihood, _GaussianLikelihoodBase):
+        if isinstance(likelihood, GaussianLikelihoodBase):
             likelihood = StockGaussian(likelihood, model.train_inputs)
         if not isinstance(likelihood, LogConcaveLikelihood):
             raise TypeError(

@@ -129,7 +129,7 @@ class FunctionalAnovaKernel(GatedKernel, StructuredKernel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "selection" not in self._modules:  # pickled by release 0.1
+        if not hasattr(self, "selection"):  # pickled by release 0.1
             self.selection = Selection().to(self.raw_eta)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:

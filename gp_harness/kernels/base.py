@@ -1,6 +1,5 @@
 """What all three kernels share: constrained hyperparameters with priors, and safe batch indexing."""
 
-import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -12,6 +11,7 @@ from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .. import upstream
 from ..bases import KernelBasis
 from ..priors import ConstrainedGammaPrior, positive_range
 from .lazy import LazyKernel
@@ -29,9 +29,7 @@ def _prior_value(name: str, kernel: "BaseKernel") -> Tensor:
 
 def _is_pyro_draw(kernel: "BaseKernel", value: Tensor) -> bool:
     """Whether `pyro_sample_from_prior` is at work. GPyTorch does not mark the terms of a sum or product."""
-    runtime = sys.modules.get("pyro.poutine.runtime")
-    in_model = runtime is not None and runtime.am_i_wrapped()
-    return isinstance(kernel, RandomModuleMixin) or (in_model and value.requires_grad)
+    return isinstance(kernel, RandomModuleMixin) or (upstream.in_pyro_model() and value.requires_grad)
 
 
 def _set_prior_value(name: str, kernel: "BaseKernel", value: Tensor | float) -> None:
@@ -50,6 +48,7 @@ def keeps_forward(kernel: Kernel, stock: type[Kernel]) -> bool:
 class BaseKernel(LazyKernel):
     """A kernel whose hyperparameter `name` is `raw_name` under `raw_name_constraint`, with `name_prior`."""
 
+    active_dims: Tensor | None
     _drawn: Mapping[str, Tensor] = {}  # values that carry a sampler's gradient, as a parameter cannot
 
     def _add_hyperparameter(
@@ -59,19 +58,20 @@ class BaseKernel(LazyKernel):
             raise TypeError(
                 f"{name}_constraint must be one of gpytorch.constraints, got {type(constraint).__name__}."
             )
-        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros((*self._batch_shape, *shape))))
+        raw = torch.zeros((*upstream.own_batch_shape(self), *shape))
+        self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw))
         self.register_constraint(f"raw_{name}", constraint)
         self.set_prior(name, prior)
 
     def set_prior(self, name: str, prior: Prior | None) -> None:
         """Replace the prior of the hyperparameter `name` (such as "kappa"), or remove it with None."""
-        if f"raw_{name}" not in self._parameters:
-            known = [key.removeprefix("raw_") for key in self._parameters]
+        learned = [key for key, _ in self.named_parameters(recurse=False, remove_duplicate=False)]
+        if f"raw_{name}" not in learned:
+            known = [key.removeprefix("raw_") for key in learned]
             raise ValueError(f"{type(self).__name__} has no learned {name!r}; it has {known}.")
         if prior is not None and not isinstance(prior, Prior):
             raise TypeError(f"{name}_prior must be a gpytorch.priors.Prior, got {type(prior).__name__}.")
-        self._priors.pop(f"{name}_prior", None)
-        self._modules.pop(f"{name}_prior", None)
+        upstream.remove_prior(self, f"{name}_prior")
         if prior is not None:  # partials of module-level functions pickle; lambdas do not
             self.register_prior(
                 f"{name}_prior", prior, partial(_prior_value, name), partial(_set_prior_value, name)
@@ -79,7 +79,7 @@ class BaseKernel(LazyKernel):
 
     def register_constraint(self, param_name: str, constraint: Interval, replace: bool = True) -> None:
         super().register_constraint(param_name, constraint, replace)
-        prior = self._modules.get(f"{param_name.removeprefix('raw_')}_prior")
+        prior = getattr(self, f"{param_name.removeprefix('raw_')}_prior", None)
         if isinstance(prior, ConstrainedGammaPrior):
             prior.follow(getattr(self, f"{param_name}_constraint"))
 
@@ -100,29 +100,28 @@ class BaseKernel(LazyKernel):
                 "stands for the columns. Predict from one sample at a time, with pyro.condition."
             )
         count, prefix = len(next(iter(samples_dict.values()))), prefix and f"{prefix}."
-        draws = {}
+        draws, priors = {}, upstream.own_priors(self)
         for name, raw in self.named_parameters(recurse=False):
             site = f"{name.removeprefix('raw_')}_prior"
             if (
-                f"{name}_constraint" in self._constraints
-                and site in self._priors
-                and self._priors[site][0] not in memo
+                self.constraint_for_parameter_name(name) is not None
+                and site in priors
+                and priors[site][0] not in memo
             ):
-                memo.add(self._priors[site][0])
+                memo.add(priors[site][0])
                 draws[name] = samples_dict[prefix + site].detach().to(raw).reshape(count, *raw.shape)
         for name, raw in list(self.named_parameters(recurse=False)):
             repeated = raw.detach().expand(count, *raw.shape).clone()
             self.register_parameter(name, torch.nn.Parameter(repeated, raw.requires_grad))
-        self._batch_shape: torch.Size = torch.Size([count, *self.batch_shape])
+        self.batch_shape: torch.Size = torch.Size([count, *self.batch_shape])
         for name, value in draws.items():
             self.take_draw(name.removeprefix("raw_"), value, exactly=True)
         # Priors that a subclass or the user registered on anything else.
-        self._strict(False)
-        for site, (prior, _, setter) in self._priors.items():
-            if prior not in memo:
-                memo.add(prior)
-                setter(self, samples_dict[prefix + site])
-        self._strict(True)
+        with upstream.any_shapes(self):
+            for site, (prior, _, setter) in priors.items():
+                if prior not in memo:
+                    memo.add(prior)
+                    setter(self, samples_dict[prefix + site])
 
     def recorded_options(self) -> dict[str, Any]:
         """The options that give a state dict's values their meaning, as numbers. It records them."""
@@ -208,13 +207,13 @@ class BaseKernel(LazyKernel):
 
     def _keeping_active_dims(self, operation: Callable[[], Self]) -> Self:
         """GPyTorch would index or expand `active_dims` as if it were batched."""
-        active_dims = self._buffers["active_dims"]
-        self._buffers["active_dims"] = None
+        active_dims = self.active_dims
+        self.active_dims = None
         try:
             result = operation()
         finally:
-            self._buffers["active_dims"] = active_dims
-        result._buffers["active_dims"] = active_dims
+            self.active_dims = active_dims
+        result.active_dims = active_dims
         return result
 
     def __getitem__(self, index: Any) -> Self:

@@ -12,6 +12,8 @@ from linear_operator.operators import LinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from .. import upstream
+
 
 class LazyMatrix(LazyEvaluatedKernelTensor):
     """Evaluates by calling `forward`.
@@ -28,7 +30,7 @@ class LazyMatrix(LazyEvaluatedKernelTensor):
         return matrix.evaluate_kernel() if isinstance(matrix, LazyEvaluatedKernelTensor) else matrix
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        return self.evaluate_kernel()._mul_matrix(other)  # GPyTorch would multiply through roots
+        return upstream.mul_matrix(self.evaluate_kernel(), other)  # GPyTorch would multiply through roots
 
 
 def _lazy_matrix(

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..upstream import OneDimensionalLikelihood
 from .marginal import Marginal
 from .quadrature import average, crossing, log_average
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-4  # a curvature this far below zero, against the slope, is round
 _CLOSED_FORMS = ("derivatives", "expected_curvature", "starting_mean", "log_average", "moments")
 
 
-class LogConcaveLikelihood(_OneDimensionalLikelihood):
+class LogConcaveLikelihood(OneDimensionalLikelihood):
     """A family of outcomes for `LaplaceGP`, whose log density is concave in the latent value.
 
     A subclass defines `log_density`, and `forward` to predict outcomes. The other methods have defaults.

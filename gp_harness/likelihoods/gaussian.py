@@ -8,12 +8,13 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, _GaussianLikelihoodBase
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Normal
 
+from ..upstream import GaussianLikelihoodBase, makes_noise_like, noise_covariance
 from .base import LogConcaveLikelihood
 from .parameters import add_positive, assign, learn
 
@@ -128,16 +129,16 @@ class StockGaussian(_Gaussian):
 
     target_shape = (2,)
 
-    def __init__(self, likelihood: _GaussianLikelihoodBase, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, likelihood: GaussianLikelihoodBase, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.likelihood, self.inputs = likelihood, inputs
 
     def _learned(self) -> gpytorch.Module | None:
         for kind, name in (
-            (_GaussianLikelihoodBase, "noise_covar"),
+            (GaussianLikelihoodBase, "noise_covar"),
             (FixedNoiseGaussianLikelihood, "second_noise_covar"),
         ):
-            if type(self.likelihood)._shaped_noise_covar is kind._shaped_noise_covar:
+            if makes_noise_like(self.likelihood, kind):
                 noise = getattr(self.likelihood, name)
                 if type(noise) is HomoskedasticNoise and noise.raw_noise.shape == (1,):
                     return noise
@@ -154,7 +155,7 @@ class StockGaussian(_Gaussian):
             known = like.new_zeros(())
         else:
             if learned is None:
-                covariance = stock._shaped_noise_covar(like.shape, *self.inputs)
+                covariance = noise_covariance(stock, like.shape, self.inputs)
             else:
                 covariance = stock.noise_covar(*self.inputs, shape=like.shape)
             known = covariance.diagonal(dim1=-2, dim2=-1).to(like)

@@ -11,6 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from .. import upstream
 from ..memory import require_memory
 from .design import Design, Tiling
 from .membership import group_gram, table_gram
@@ -131,7 +132,7 @@ class HarnessOperator(LinearOperator):
         )
 
     def _expand_batch(self, batch_shape: torch.Size) -> "HarnessOperator":
-        return self._rebuilt(t.expand(*batch_shape, -1, -1) for t in self._args)
+        return self._rebuilt(t.expand(*batch_shape, -1, -1) for t in self.representation())
 
     def _mul_constant(self, other: Tensor) -> "HarnessOperator":
         batch = torch.broadcast_shapes(self.batch_shape, other.shape)
@@ -182,7 +183,7 @@ class HarnessOperator(LinearOperator):
             batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
             whole, rhs = self._expand_batch(batch), rhs.expand(*batch, -1, -1)
             parts = [
-                whole._getitem(slice(None), slice(None), *i)._matmul(rhs[i])
+                upstream.matmul(upstream.get_item(whole, slice(None), slice(None), *i), rhs[i])
                 for i in product(*map(range, batch))
             ]
             return torch.stack(parts).unflatten(0, batch)
@@ -225,7 +226,7 @@ class HarnessOperator(LinearOperator):
     ) -> "HarnessOperator":
         whole = self
         if batch:
-            whole = self._rebuilt(t[batch] for t in self._args)
+            whole = self._rebuilt(t[batch] for t in self.representation())
         return whole.replaced(
             left=whole.left[..., row_index, :],
             left_node=whole.left_node[..., row_index, :],
@@ -239,4 +240,4 @@ class HarnessOperator(LinearOperator):
         sides = (self.left[rows], self.right[cols], self.left_node[rows], self.right_node[cols])
         scales = (t[tuple(indices)] for t in (self.main, self.pair, self.node_variance))
         single = self._rebuilt([*(t.unsqueeze(-2) for t in sides), *scales])
-        return single._diagonal()[..., 0]
+        return single.diagonal()[..., 0]
