@@ -58,7 +58,7 @@ def dense(way: str, n: int = 1000, p: int = 100) -> dict[str, float]:
     def matrix(rows: Tensor) -> Tensor:
         if way == "ours":
             return kernel(rows).to_dense()
-        variance, used = kernel._function_variances()[0]
+        variance, used = kernel.function_variances()[0]
         phi = (kernel.bases(rows, used.nonzero()[:, 0]) * variance.sqrt()).unflatten(1, (p, -1)).movedim(1, 0)
         return 1 + gpytorch.utils.sum_interaction_terms(phi @ phi.mT, max_degree=2)
 
@@ -74,8 +74,10 @@ def dense(way: str, n: int = 1000, p: int = 100) -> dict[str, float]:
 
 
 class _DenseKernel(HarnessKernel):
-    def _operator_if_cheaper(self, x1: Tensor, x2: Tensor) -> None:
-        return None
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        return self.structure().entries(x1, x2, diag)
 
 
 class _Regression(gpytorch.models.ExactGP):
