@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pickle import UnpicklingError
 from typing import Any
 
 import numpy as np
@@ -139,6 +140,14 @@ class Fitted:
             "draw": None,
             "_in_unit": None,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "outcome" not in state:
+            raise UnpicklingError(
+                "This estimator was pickled by gp-harness 0.1. Unpickle it with that release and call "
+                "model.save(path); gp_harness.load(path) then opens it in every later one."
+            )
+        vars(self).update(state)
 
     def tables_with_draws(self, required: bool = False) -> CoefficientTables:
         """`tables` after `add_draws`."""
