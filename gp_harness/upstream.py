@@ -7,21 +7,40 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.likelihoods import _GaussianLikelihoodBase, _OneDimensionalLikelihood
+from gpytorch.likelihoods import _GaussianLikelihoodBase as GaussianLikelihoodBase
+from gpytorch.likelihoods import _OneDimensionalLikelihood as OneDimensionalLikelihood
 from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-# GPyTorch's likelihoods
+__all__ = [
+    "GaussianLikelihoodBase",
+    "OneDimensionalLikelihood",
+    "any_shapes",
+    "compiler_is_loaded",
+    "expand_batch",
+    "get_indices",
+    "get_item",
+    "in_pyro_model",
+    "makes_noise_like",
+    "matmul",
+    "mul_matrix",
+    "noise_covariance",
+    "own_batch_shape",
+    "own_priors",
+    "permute_batch",
+    "remove_prior",
+    "restore_active_dims",
+    "unsqueeze_batch",
+]
 
-GaussianLikelihoodBase: TypeAlias = _GaussianLikelihoodBase
-OneDimensionalLikelihood: TypeAlias = _OneDimensionalLikelihood
+# GPyTorch's likelihoods
 
 
 def noise_covariance(

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..frames.table import is_dask
 from . import storage
 from .contributions import contributions
 from .fitted import DEFAULT_DRAWS, Fitted
@@ -20,7 +21,7 @@ from .local import fit_local
 from .modes import plain_modes
 from .options import read_options
 from .outcomes import Outcome
-from .rows import Rows, is_dask
+from .rows import Rows
 
 Model = TypeVar("Model", bound="HarnessEstimator")
 

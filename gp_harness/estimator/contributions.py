@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..frames.table import is_dask
 from ..inference import CoefficientTables
 from ..memory import require_memory
 from .effects import Effects, Labels, Term
@@ -142,7 +143,7 @@ class Decomposition:
 
 def decompose(fitted: Fitted, X: Any, *, unselected: bool = True) -> Decomposition:
     """An estimator's terms at the rows of a table, or of None. `unselected` is as in `Fitted.encode`."""
-    if hasattr(X, "__dask_graph__"):
+    if is_dask(X):
         raise TypeError(
             "X is a Dask collection, and explanations are made in memory. Pass X.compute(), or a sample "
             "such as X.sample(frac=0.01).compute()."

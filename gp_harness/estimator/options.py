@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.utils import check_random_state
 
+from ..arguments import check_count
 from ..frames import Schema
 from ..training import Settings
 from ..training.fit import MAX_ORDER, PREDICTIONS
@@ -30,10 +31,6 @@ class Options:
         return Schema.infer(
             X, self.group_columns, self.column_kinds, crossed_columns=self.crossed_columns, **totals
         )
-
-
-def _is_whole(value: Any, low: int, high: float) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
 
 
 def _seed(random_state: Any) -> int:
@@ -62,12 +59,10 @@ def read_device(name: Any) -> torch.device:
 def read_options(options: Mapping[str, Any]) -> Options:
     """Check the options that `HarnessEstimator` takes."""
     order, prediction, draws = options["order"], options["prediction"], options["n_draws"]
-    if not _is_whole(order, 1, MAX_ORDER):
-        raise ValueError(f"order must be a whole number from 1 to {MAX_ORDER}, got {order!r}.")
+    check_count("order", order, 1, MAX_ORDER)
     if not isinstance(prediction, str) or prediction not in PREDICTIONS:
         raise ValueError(f"prediction must be one of {PREDICTIONS}, got {prediction!r}.")
-    if not _is_whole(draws, 0, np.inf):
-        raise ValueError(f"n_draws must be a whole number, 0 or more, got {draws!r}.")
+    check_count("n_draws", draws, 0)
     for name in ("order_specific", "verbose"):
         if not isinstance(options[name], Integral | np.bool_):
             raise ValueError(f"{name} must be True or False, got {options[name]!r}.")

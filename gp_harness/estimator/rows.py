@@ -58,7 +58,3 @@ def log_exposure(exposure: Any, X: Any) -> np.ndarray | None:
     """The offset of each row of X, or None."""
     values = read_exposure(exposure, X)
     return None if values is None else np.log(values)
-
-
-def is_dask(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__")

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .inputs import CELL, Columns, check_count, read_binary
+from ..arguments import check_count
+from .inputs import CELL, Columns, read_binary
 from .tables import Measure, quantile_bins, score_table, wilson
 
 __all__ = ["calibration_table", "evaluate"]
@@ -74,7 +75,7 @@ def calibration_table(
     n, events, predicted, observed, lower, upper``. The last two are the observed risk's 95% Wilson
     interval, which takes rows to be independent.
     """
-    check_count("n_bins", n_bins, 1)
+    check_count("n_bins", n_bins, 1, allow_bool=True)
     data = read_binary(y, probabilities, groups, crossed, None, periods, pos_label)
     records = []
     for cell, rows in data.cells():

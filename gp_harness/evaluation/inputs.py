@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-__all__ = ["CELL", "Columns", "Data", "Reader", "check_count", "read_binary"]
+__all__ = ["CELL", "Columns", "Data", "Reader", "read_binary"]
 
 CELL = ["period", "level", "group"]
 
@@ -137,8 +136,3 @@ def _events(y: pd.Series, pos_label: Hashable | None) -> np.ndarray:
     elif len(labels) == 2 and pos_label not in labels:
         raise ValueError(f"pos_label must be one of y's labels {labels}, got {pos_label!r}.")
     return y.to_numpy(object) == pos_label
-
-
-def check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")

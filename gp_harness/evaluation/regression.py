@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..arguments import check_count
 from ..frames.outcomes import read_amounts, read_exposure
-from .inputs import CELL, Columns, Data, Reader, check_count
+from .inputs import CELL, Columns, Data, Reader
 from .tables import Z_95, Measure, quantile_bins, ratio, score_table
 
 __all__ = ["evaluate_regression", "regression_calibration"]
@@ -94,7 +95,7 @@ def regression_calibration(
     interval is 1.96 standard errors on each side of the observed mean, takes rows to be independent, and is
     NaN for a single row.
     """
-    check_count("n_bins", n_bins, 1)
+    check_count("n_bins", n_bins, 1, allow_bool=True)
     data, records = _read(y, predictions, groups, crossed, None, periods, False)[1], []
     for cell, rows in data.cells():
         for model, values in data.models.items():

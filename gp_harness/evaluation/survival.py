@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..arguments import check_count
 from ..frames.outcomes import read_survival
-from .inputs import CELL, Columns, Data, Reader, check_count
+from .inputs import CELL, Columns, Data, Reader
 from .tables import Measure, quantile_bins, ratio, score_table, wilson
 
 __all__ = ["concordance", "evaluate_survival", "survival_calibration"]
@@ -89,7 +90,7 @@ def survival_calibration(
     and ``horizon``. ``events`` counts those seen by the horizon. The interval is Wilson's, for as many rows
     as would give Greenwood's variance. ``observed`` is NaN if a bin's follow-up ends before the horizon.
     """
-    check_count("n_bins", n_bins, 1)
+    check_count("n_bins", n_bins, 1, allow_bool=True)
     data, event, limit = _read(y, risks, groups, crossed, None, periods, horizon)
     if limit is None:
         raise ValueError("horizon must be the time by which the risks are predicted, got None.")

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .inputs import CELL, Data, check_count
+from ..arguments import check_count
+from .inputs import CELL, Data
 
 __all__ = ["Z_95", "Measure", "quantile_bins", "ratio", "score_table", "wilson"]
 
@@ -31,8 +32,8 @@ def score_table(
     `prepare(model, rows)` returns the measure of those rows, and the reason to give for each metric if it
     is undefined. The measure is called first with weights of one, and then with the draws.
     """
-    check_count("min_group_size", min_group_size, 0)
-    check_count("n_bootstrap", n_bootstrap, 0)
+    check_count("min_group_size", min_group_size, 0, allow_bool=True)
+    check_count("n_bootstrap", n_bootstrap, 0, allow_bool=True)
     seed = int(np.random.default_rng(random_state).integers(2**63))  # the same rows get the same interval
     records = []
     for cell, rows in data.cells():

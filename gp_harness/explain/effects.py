@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..evaluation.tables import Z_95
 from .bare import Names
 from .grid import grid
-from .view import View, check_count, objects, read
+from .view import View, objects, read
 
 __all__ = ["main_effect", "pair_effect", "places_of"]
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..arguments import check_count
 from ..kernels import FunctionalAnovaKernel, HarnessKernel, HierarchicalGroupKernel
 from .bare import Names
-from .view import check_count, read
+from .view import read
 
 __all__ = ["kernel_matrix", "prior_draws"]
 

@@ -7,8 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from .bare import Names
-from .view import View, check_count, objects, read
+from .view import View, objects, read
 
 __all__ = ["importance", "importance_matrix"]
 

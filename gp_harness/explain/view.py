@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from ..inference import CoefficientTables, coefficient_tables
 from .bare import Names, TensorColumn, read_bare
 from .groups import OVERALL, Groups
 
-__all__ = ["View", "check_count", "objects", "read", "value_text"]
+__all__ = ["View", "objects", "read", "value_text"]
 
 _BARE_DRAWS = 100
 
@@ -111,11 +110,6 @@ def value_text(column: Column | TensorColumn, encoded: float) -> str:
 def objects(values: Sequence[Any]) -> np.ndarray:
     """A vector that holds labels as they are, whatever their types."""
     return np.fromiter(values, dtype=object, count=len(values))
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
 def read(model: Any, X: Any, names: Names = None, *, needs_rows: bool = True) -> View:

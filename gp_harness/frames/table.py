@@ -20,6 +20,10 @@ _SEPARATOR = (
 )
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
 def is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
@@ -57,7 +61,7 @@ class Table:
         """Take any table. Columns named in `unwanted` are left out where converting them would take time."""
         if isinstance(X, pd.DataFrame):
             return cls(X, True)
-        if hasattr(X, "__dask_graph__"):
+        if is_dask(X):
             raise TypeError("X is a Dask collection, but this needs a table in memory. Pass X.compute().")
         if is_polars(X) and hasattr(X, "collect"):
             raise TypeError("X is a Polars LazyFrame. Call .collect() on it first.")

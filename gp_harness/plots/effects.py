@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from ..arguments import check_count
 from ..explain.groups import OVERALL
-from ..explain.view import check_count
 from .common import (
     BLUE,
     GREY,

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
-from ..explain.view import check_count
+from ..arguments import check_count
 from .common import (
     BLUE,
     GREY,

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..explain.view import check_count
+from ..arguments import check_count
 from ..frames.table import Table
 from .common import BLUE, GREY, RED, axes, check, colour_bar, unit_of
 from .text import amount, quantity, short, ticks

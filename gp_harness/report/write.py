@@ -8,9 +8,10 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from ..arguments import check_count
 from ..estimator import HarnessEstimator, fitted_state
 from ..estimator.container import destination, replace_file
-from ..explain.view import check_count, read
+from ..explain.view import read
 
 __all__ = ["write_report"]
 
