@@ -27,7 +27,7 @@ LEAST_CALIBRATION = 0.5
 # A mass of zero counts twice, since in real tables most columns matter. The last two suit very wide ones.
 SLAB_CENTRES, SLAB_WIDTHS, SLAB_DF = tuple(range(-11, 2)), (0.5, 0.9, 1.4), 6
 SPIKES = (0.0, 0.0, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985, 0.995)
-EMPTY_POOL = -1.0  # the log odds that a pool has no effect at all
+EMPTY_POOL = -2.0  # the log odds that a pool has no effect at all
 # A prior loses weight as it expects more effects than this. A wide table cannot tell by itself.
 USUAL_EFFECTS = 100
 # The variance expected of all main effects together, and the doubt about its log.
@@ -65,7 +65,7 @@ LEADING_COLUMNS = 150
 ROUND_LOSS, FINAL_LOSS = 1e-4, 4e-4
 # A fit that is worth less has found nothing; shuffled outcomes seldom reach it. The doubt that remains
 # about main effects counts at the second number, and the third sets how sharply the columns then close.
-IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 1.0, 0.5, 8
+IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 1.2, 0.5, 8
 
 # A plain pair has a line and a parabola of each column, and a triple one more function.
 PAIR_FUNCTIONS, TRIPLE_FUNCTIONS = 2, 3
