@@ -154,13 +154,20 @@ class ColumnBases(gpytorch.Module):
         known = ~values.isnan()
         u = warp(values.nan_to_num(), self.knots[columns], self.positions[columns])
         mixing = self.basis.roots(len(self.knots), x) if isinstance(self.basis, KernelBasis) else self.mixing
-        raw, stepped = self.basis(u), self.stepped[columns].nonzero()[:, 0]
-        if len(stepped):  # curves through a few points can swing wildly between them
-            positions = self.positions[columns[stepped]]
-            raw = raw.index_copy(0, stepped, join_steps(u[stepped], positions, self.basis(positions)))
-        centred = raw.mT - self.centre[columns, :, None]  # c x B x n
-        mixed = (mixing[columns].mT @ centred) * known[:, None].to(x.dtype)
-        return mixed.flatten(0, 1).index_select(0, place * mixed.shape[1] + self.rank[functions]).T
+        stepped = self.stepped[columns]
+        curved, straight = (~stepped).nonzero()[:, 0], stepped.nonzero()[:, 0]
+
+        def mixed(some: Tensor, points: Tensor) -> Tensor:  # c x B x n
+            return mixing[columns[some]].mT @ (self.basis(points).mT - self.centre[columns[some], :, None])
+
+        parts = [mixed(curved, u[curved])] if len(curved) else []
+        if len(straight):  # curves through a few points can swing wildly between them
+            positions = self.positions[columns[straight]]
+            parts.append(join_steps(u[straight], positions, mixed(straight, positions)))
+        order = torch.cat([curved, straight])
+        table = torch.cat(parts) if len(parts) > 1 else parts[0]
+        rows = order.argsort()[place] * table.shape[1] + self.rank[functions]
+        return (table.flatten(0, 1).index_select(0, rows) * known.index_select(0, place)).T
 
     def _binary(self, x: Tensor, functions: Tensor) -> Tensor:
         columns = self.column[functions]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, pad
+from torch.nn.functional import pad
 
 from .functions import Basis, KernelBasis
 
@@ -24,13 +24,12 @@ def warp(values: Tensor, knots: Tensor, positions: Tensor) -> Tensor:
 
 
 def join_steps(u: Tensor, positions: Tensor, values: Tensor) -> Tensor:
-    """At `u` (`c x n`), the straight lines through `values` (`c x K x B`) at `positions` (`c x K`)."""
+    """At `u` (`c x n`), the straight lines (`c x B x n`) through `values` (`c x B x K`) at `positions`."""
     piece = torch.searchsorted(positions[:, 1:-1].contiguous(), u.detach())
     width = positions.diff(dim=-1)
     share = (u - positions.gather(1, piece)) / torch.where(width > 0, width, 1).gather(1, piece)
-    rows = piece + positions.shape[1] * torch.arange(len(u), device=u.device)[:, None]
-    low, high = (embedding(rows + end, values.flatten(0, 1)) for end in (0, 1))
-    return torch.lerp(low, high, share[..., None])
+    piece = piece[:, None].expand(-1, values.shape[1], -1)
+    return torch.addcmul(values.gather(2, piece), share[:, None], values.diff(dim=2).gather(2, piece))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from .terms import Terms
 
 _TILE_SIZES = (4, 16, 32, 64, 128, 256, 512)
 _WORK_VALUES = 2**19  # the size of a step's temporary, to stay in cache
-_RUN_VALUES = 2**16  # with this many values to a node, a product for each beats one over all tiles
+_RUN_VALUES = 2**13  # with this many values to a node, a product for each beats one over all tiles
 _GRAM_ROWS = 4096  # rows, and
 _GRAM_TERMS = 128  # terms, multiplied at once: only the blocks on and above the diagonal are computed
 
