@@ -49,7 +49,7 @@ RATIO_CENTRES, RATIO_SPIKES = tuple(range(-7, 3)), (0.0, 0.5, 0.8, 0.95)
 # That ratio is expected near the first for main effects. Products vary less than those turn out to.
 USUAL_RATIO, PRODUCT_RATIO, LEAST_RATIO, RATIO_WIDTH = 0.1, 0.5, 1e-3, 1.5
 # An effect in one group alone: its variance, and how many are expected before any is found.
-PRIVATE_VARIANCE, PRIVATE_COUNT = 0.5, 0.5
+PRIVATE_VARIANCE, PRIVATE_COUNT = 0.5, 0.1
 # Idle terms are scored by group too, at twice the cost, if departures are worth these nats plus this share.
 VARYING_NATS, VARYING_SHARE = 5.0, 0.15
 MOST_STRATA = 32
@@ -75,6 +75,8 @@ USUAL_PAIRED = 80
 MOST_SCREENED, SCREEN_COST = 600, 2e9
 # All pairs of this many columns are tested with a third, on this many rows.
 TRIPLE_COLUMNS, TRIPLE_ROWS = 40, 30_000
+TRIED_PAIRS = 16  # the best of the pairs that are candidates get a fit even if they fail their test
+LEAST_CLAIM = 0.01  # any claim gets a term into the next fit
 MOST_FOUND = 40  # pairs or triples that one search adds
 # The few pairs of this worth get every product of their columns' functions, and are searched for a corner.
 SURFACE_NATS, MOST_SURFACES = 10.0, 8

@@ -14,7 +14,6 @@ from .cells import Cells, over_cuts
 from .functions import Functions
 from .state import Fit, Problem, State
 
-_LEAST_CLAIM = 0.01  # any claim gets a term into the next fit
 _WIDE = 3  # a constant, a line and a parabola have wide priors in a test, so that no cut stands in for them
 
 
@@ -52,7 +51,7 @@ class _Test:
         information = (over_cuts(weight) - explained.square().sum(1)).clamp_min(0)
         return cls(residual + added - weight * (slope * basis).sum(1), weight, basis, explained, information)
 
-    def nats(self, excess: Tensor) -> Tensor:
+    def nats(self, excess: Tensor | float) -> Tensor:
         """Each cut's evidence, if its score varies by this factor more than W says."""
         return over_cuts(self.residual) ** 2 / (self.information * excess + 1 / c.CUT_VARIANCE) / 2
 
@@ -128,7 +127,7 @@ def _with_cuts(
         threshold.float(),
     )
     factors = len(state.functions) + torch.arange(len(column), device=column.device)[:, None]
-    terms = state.candidates.with_terms(factors, Pool.CUT, (nats - threshold).clamp_min(_LEAST_CLAIM))
+    terms = state.candidates.with_terms(factors, Pool.CUT, (nats - threshold).clamp_min(c.LEAST_CLAIM))
     return state.listing(terms, state.functions + Functions(values, column, role, *facts))
 
 
@@ -146,12 +145,16 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     is_cut = state.candidates.active & (state.candidates.pool == Pool.CUT)
     count, found = state.layout.by_column(is_cut.long(), len(problem.x))[cells.columns], []
 
+    is_step = torch.arange(2 * bins, device=count.device) < bins
+
     def take(test: _Test, may: Tensor) -> tuple[Tensor, Tensor]:
-        nats, best = (test.nats(excess) * cells.usable * may).max(1, keepdim=True)
         # A column that has cuts is likelier to have one more.
         places = tried.sum() / (1 + count * tried.sum() / (4 * tried.clamp_min(1)))
-        threshold, spike = places.clamp_min(20).log() + c.CUT_MARGIN, best[:, 0] >= bins
-        passed = nats[:, 0] > threshold * torch.where(spike, 1.0, c.CUT_ENTRY)
+        threshold, nats = places.clamp_min(20).log() + c.CUT_MARGIN, test.nats(excess)
+        passing = (nats > threshold[:, None] * torch.where(is_step, c.CUT_ENTRY, 1.0)) & cells.usable & may
+        # A true spike's own residuals are large, so the choice among those that pass goes by W alone.
+        best = (test.nats(1.0) * passing).argmax(1, keepdim=True)
+        nats, passed, spike = nats.gather(1, best), passing.any(1), best[:, 0] >= bins
         record = (
             cells.columns,
             Role.STEP + spike,
@@ -168,7 +171,7 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
         if not passed.any():
             break
         test, count = test.taking(best, passed), count + passed
-    may = (count == 0)[:, None] & (torch.arange(2 * bins, device=count.device) < bins)
+    may = (count == 0)[:, None] & is_step
     take(_Test.given(basis * (1 - rough[..., None]), residual, weight, wiggle), may)
     found[-1] = (*found[-1][:-1], found[-1][-2])  # what the fit has already is no news
     passed, *record = map(torch.cat, zip(*found, strict=True))
@@ -195,6 +198,6 @@ def search_corners(problem: Problem, state: State, fit: Fit, cells: Cells, pairs
             needed = torch.full_like(level, threshold)
             state = _with_cuts(problem, state, column, 0 * column + Role.STEP, level, needed, needed)
             factors = len(state.functions) - 1 - torch.arange(2, device=column.device)[None]
-            claim = (nats.max() - threshold).clamp_min(_LEAST_CLAIM)
+            claim = (nats.max() - threshold).clamp_min(c.LEAST_CLAIM)
             state = state.listing(state.candidates.with_terms(factors, Pool.SURFACE, claim))
     return state

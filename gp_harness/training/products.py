@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from . import constants as c
 from .candidates import Pool, keys_of
@@ -95,7 +96,12 @@ def search_pairs(problem: Problem, state: State, fit: Fit, worth: Tensor) -> Sta
     if len(strongest) > most:  # a line through each column is worth more than a parabola through a few
         strongest = strongest[state.functions.rank[strongest] == 0][:most]
     usable = state.functions.pairable & ~state.functions.is_cut
-    return _with_effects(state, *_pair_tests(problem, state, fit, strongest), usable, Pool.PAIR)
+    pairs, nats = _pair_tests(problem, state, fit, strongest)
+    # The test understates a pair of correlated columns, whose main effects mimic it. A fit does not.
+    is_usual = torch.isin(keys_of(pad(pairs.sort(dim=1).values, (0, 1), value=-1)), state.layout.keys)
+    best = pairs[is_usual][nats[is_usual].argsort(descending=True, stable=True)[: c.TRIED_PAIRS]]
+    state = state.listing(state.candidates.with_terms(best, Pool.PAIR, c.LEAST_CLAIM))
+    return _with_effects(state, pairs, nats, usable, Pool.PAIR)
 
 
 def strong_pairs(state: State, worth: Tensor) -> list[list[int]]:

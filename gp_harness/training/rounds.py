@@ -71,7 +71,7 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
     for round_ in range(c.MOST_ROUNDS):
         fit = fit_rows(problem, state)
         update_likelihood(problem, fit)
-        state = update_design_effect(problem, state, fit)
+        state = update_design_effect(problem, state, fit, early=round_ < c.SEARCH_ROUNDS[1])
         state = update_private(state, fit)
         state = score_fitted(state, fit, problem.tree)
         if round_ in c.SEARCH_ROUNDS and round_ <= last_search:

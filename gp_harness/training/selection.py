@@ -93,5 +93,7 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
     )
     budget = c.FINAL_LOSS * total + worth.sum() * (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
-    worth = worth * of_factors(is_open, state.layout.columns, True).all(1)
-    return _activate(state, _beyond(worth, c.ROUND_LOSS * total, len(worth)))
+    stays = of_factors(is_open, state.layout.columns, True).all(1)
+    # A rare level or missing value is worth little on average, but its few rows need its uncertainty.
+    rare = (state.layout.leading & state.candidates.active) | (state.layout.pool == Pool.MISSING)
+    return _activate(state, _beyond(worth * stays, c.ROUND_LOSS * total, len(worth)) | (rare & stays))

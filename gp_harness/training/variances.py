@@ -1,5 +1,6 @@
 """The updates of the prior variances. They need no rows."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -119,18 +120,18 @@ def update_effects(state: State, columns: int) -> State:
 def update_private(state: State, fit: Fit) -> State:
     """What single groups add to their layer's variance, in the intercept or a column's leading function.
 
-    Such an effect is large if it is there at all. Its prior odds are one in all places, and rise with the
-    number found.
+    Such an effect is large if it is there at all. Its prior odds are long, and shorten with the number found.
     """
     if len(fit.score) == 1:
         return state
     leading = state.layout.leading[torch.searchsorted(state.layout.keys, fit.keys)]
-    leading[0] = True
+    leading[0] = len(leading) > 1  # the first round learns how far all groups' intercepts go
     score, information = (values[1:] for values in fit.without(state.private.at(fit.keys)))
     ratio, places = c.PRIVATE_VARIANCE * information, (leading.sum() * len(score)).clamp_min(1)
     square = score**2 / fit.excess[1:].clamp_min(1)
     nats = (square * c.PRIVATE_VARIANCE / (1 + ratio) - ratio.log1p()) / 2 - places.log()
-    chance = (nats + (nats.sigmoid() * leading).sum().clamp_min(c.PRIVATE_COUNT).log()).sigmoid() * leading
+    found = ((nats + math.log(c.PRIVATE_COUNT)).sigmoid() * leading).sum()
+    chance = (nats + (c.PRIVATE_COUNT + found).log()).sigmoid() * leading
     variance = chance * c.PRIVATE_VARIANCE / (1 + (1 - chance) * ratio)  # it shrinks as the mixture does
     # A group and its only child would otherwise take the effect in turns.
     old, information = state.private.at(fit.keys)[1:], information.clamp_min(1e-12)

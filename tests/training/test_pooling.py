@@ -1,54 +1,67 @@
-from itertools import product
-
 import numpy as np
 import pytest
 import torch
 from scipy import optimize, stats
 
 from gp_harness.priors import PooledPrior
-from gp_harness.training.pooling import Damping, matching_point, pooled_posterior
+from gp_harness.training import constants, pooling
 
-GRID = torch.linspace(-12, 4, 33, dtype=torch.float64)
-CENTRES, WIDTHS, SPIKES = torch.linspace(-8, 2, 11, dtype=torch.float64), (0.3, 1.0), (0.0, 0.5, 0.9)
+CPU = torch.device("cpu")
+GRID = pooling.log_grid(CPU)
+PRIORS = pooling.size_priors((-4, -2, 0, 1, 2, 3), (0.0, 0.5, 0.9), CPU)
 
 
 def evidence_of(z):
     """Of estimates with unit standard error, along the log of their prior variance."""
-    return torch.tensor(stats.norm.logpdf(np.asarray(z)[:, None], scale=np.sqrt(1 + GRID.exp().numpy())))
+    scale = np.sqrt(1 + GRID.double().exp().numpy())
+    return torch.tensor(stats.norm.logpdf(np.asarray(z)[:, None], scale=scale)).float()
 
 
-def test_the_posterior_equals_the_sum_over_every_prior():
-    evidence = evidence_of([0.1, 3.0, -1.0, 5.0])
-    expected = np.zeros(evidence.shape)
-    for centre, width, spike in product(CENTRES.tolist(), WIDTHS, SPIKES):
-        slab = stats.t.pdf(GRID[1:].numpy(), 6, centre, width)
-        joint = evidence.exp().numpy() * np.r_[spike, (1 - spike) * slab / slab.sum()]
+def posterior_of(z, pool=None):
+    pool = torch.zeros(len(z), dtype=torch.long) if pool is None else torch.tensor(pool)
+    return pooling.pooled_posterior(evidence_of(z), pool, PRIORS.table, torch.zeros(2, len(PRIORS.table)))
+
+
+def test_the_curves_are_the_evidence_of_independent_estimates():
+    estimates, information = np.array([0.4, -1.1, 0.2]), 7.0
+    summary = [((estimates * information) ** 2).sum(), information, 3.0]
+    evidence, degrees = pooling.curves(*torch.tensor(summary).float())
+    variance = GRID.double().exp().numpy()
+    expected = stats.norm.logpdf(estimates[:, None], scale=np.sqrt(variance + 1 / information)).sum(0)
+    expected -= stats.norm.logpdf(estimates, scale=information**-0.5).sum()
+    np.testing.assert_allclose(evidence, expected, atol=1e-4)
+    np.testing.assert_allclose(degrees, 3 * variance / (variance + 1 / information), rtol=1e-5)
+
+
+def test_each_prior_is_a_spike_and_a_student_t():
+    slab = stats.t.pdf(GRID[1:], constants.SLAB_DF, 3, constants.SLAB_WIDTHS[-1])
+    np.testing.assert_allclose(PRIORS.table[-2], np.r_[0.9, 0.1 * slab / slab.sum()], rtol=1e-4)
+    np.testing.assert_allclose(PRIORS.table.sum(1), 1, rtol=1e-6)
+    assert PRIORS.table[-1, 0] == 1
+
+
+def test_the_posterior_equals_the_sum_over_every_prior_and_pools_stay_apart():
+    z = [0.1, 3.0, -1.0, 5.0]
+    expected = 0
+    for prior in PRIORS.table.double().numpy():
+        joint = evidence_of(z).double().exp().numpy() * prior
         expected += joint.sum(1).prod() * joint / joint.sum(1, keepdims=True)
-    found = pooled_posterior(evidence, GRID, CENTRES, WIDTHS, SPIKES)
-    np.testing.assert_allclose(found, expected / expected.sum(1, keepdims=True), atol=1e-12)
+    found = posterior_of([*z, 9.0, 8.0], [0, 0, 0, 0, 1, 1])[:4]
+    np.testing.assert_allclose(found, expected / expected.sum(1, keepdims=True), atol=1e-5)
 
 
 def test_the_same_estimate_is_noise_among_sparse_effects_and_signal_among_dense_ones():
     noise = np.random.default_rng(0).normal(size=200)
     sparse, dense = np.r_[1.5, [6.0] * 10, noise[10:]], np.r_[1.5, 1.6 * noise]
-    kept = [
-        float(pooled_posterior(evidence_of(z), GRID, CENTRES, WIDTHS, SPIKES)[0] @ GRID.sigmoid())
-        for z in (sparse, dense)
-    ]
+    kept = [float(posterior_of(z)[0] @ GRID.sigmoid()) for z in (sparse, dense)]
     assert kept[0] < 0.15 and kept[1] > 0.45
 
 
-def test_matching_point_inverts_the_degrees_of_freedom():
-    shift, point = torch.tensor([0.0, 2.0, -1.0]), torch.tensor([-3.3, 0.2, 1.7], dtype=torch.float64)
-    found = matching_point((GRID[:, None] + shift).sigmoid(), (point + shift).sigmoid(), GRID)
-    torch.testing.assert_close(found, point, atol=0.04, rtol=0)
-
-
-def test_damping_settles_an_update_that_would_overshoot_for_ever():
-    damp, x = Damping(), torch.ones(2)
-    for _ in range(25):
-        x = x + damp("x", -torch.tensor([4.0, 0.5]) * x)
-    assert x.abs().max() < 1e-4
+def test_the_matching_variance_shrinks_as_the_posterior_does():
+    posterior, information = posterior_of([0.3, 2.0, 6.0]), torch.tensor([1.0, 0.2, 30.0])
+    degrees = pooling.curves(information, information, torch.ones(3))[1]
+    ratio = pooling.matching_variance(degrees, posterior) * information
+    torch.testing.assert_close(ratio / (1 + ratio), (posterior * degrees).sum(1), rtol=0.03, atol=0)
 
 
 def test_the_pooled_prior_is_a_student_t_about_its_best_centre():
