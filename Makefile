@@ -13,7 +13,7 @@ ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PARALLEL = --numprocesses=$(WORKERS) --maxprocesses=8 --dist=worksteal
 
 .NOTPARALLEL:
-.PHONY: help setup demo test test-slow test-install test-lowest lint format docs \
+.PHONY: help setup demo test test-slow test-install test-lowest test-newest lint format docs \
 	benchmark benchmark-speed benchmark-report benchmark-gpu benchmark-kernel benchmark-scaling
 
 help: ## List the targets
@@ -35,6 +35,9 @@ test-install: setup ## Install the wheel and the last commit into clean environm
 
 test-lowest: $(BIN)/pip ## Test the lowest supported versions; ARGS=--torch lowers torch too
 	$(ONE_THREAD) bash .ci/check-lowest "$(BIN)/python" $(ARGS) $(PARALLEL)
+
+test-newest: $(BIN)/pip ## Test the newest versions that pip offers; ARGS=--torch raises torch too
+	$(ONE_THREAD) bash .ci/check-newest "$(BIN)/python" $(ARGS) $(PARALLEL)
 
 lint: setup ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

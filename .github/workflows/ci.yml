@@ -4,6 +4,8 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 4 * * 1"  # weekly, since a new release of a dependency comes with no commit here
 
 permissions:
   contents: read
