@@ -10,10 +10,10 @@ LEAST_SEARCHES, FOUND_NATS = 2, 5.0
 # After the last search, training stops at a calm round, or else after this many.
 SETTLING_ROUNDS = 3
 MOST_ROUNDS = SEARCH_ROUNDS[-1] + 3 + SETTLING_ROUNDS
-# A calm round moves the fit by less than these nats plus this share of its worth.
-CALM_NATS, CALM_SHARE = 1.0, 2e-3
+# A calm round moves the fit by less than these nats plus this share of its degrees of freedom.
+CALM_NATS, CALM_SHARE = 0.5, 0.006
 # A round's fit may stop this short of its mode, in the same form. The variances move it by far more.
-MODE_TOLERANCE, MODE_SHARE = 0.3, 5e-4
+MODE_TOLERANCE, MODE_SHARE = 0.2, 0.005
 # A round holds about this many function values, within these numbers of rows.
 ROUND_VALUES, ROUND_ROWS = 4e7, (20_000, 200_000)
 

@@ -21,8 +21,8 @@ def fit_rows(problem: Problem, state: State) -> Fit:
     rows = rows_for_mode(design, problem.observations.tempered(state.design_effect))
     keys = state.layout.keys[state.active]
     variance = state.variances(tree).clamp_min(math.exp(c.LOG_VARIANCES[0]))
-    worth = (state.candidates.mean_square * state.candidates.information).sum() / 2
-    tolerance = c.MODE_TOLERANCE + c.MODE_SHARE * float(worth)
+    ratio = (state.candidates.variance * state.candidates.information)[state.active]
+    tolerance = c.MODE_TOLERANCE + c.MODE_SHARE * float((ratio / (1 + ratio)).sum())
     solver = TableSolver(rows, tree, (variance * scale**2).to(design.values), tolerance)
     solver.fit(problem.max_steps, (state.coefficients.at(keys) * scale).to(design.values))
     coefficients = (solver.theta + solver.correction).float() * variance.sqrt()

@@ -59,9 +59,9 @@ def update_likelihood(problem: Problem, fit: Fit) -> None:
 
 
 def is_calm(problem: Problem, fit: Fit, last: Fit) -> bool:
-    """Whether the fit has moved by few nats since the last round."""
+    """Whether the fit has moved since the last round by far less than its own uncertainty."""
     moved = fit.weight @ ((fit.departure - last.departure) / problem.scale).float() ** 2 / 2
-    return bool(moved < c.CALM_NATS + c.CALM_SHARE * fit.total)
+    return bool(moved < c.CALM_NATS + c.CALM_SHARE * fit.degrees.sum())
 
 
 def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]]:
@@ -77,7 +77,7 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
         if round_ in c.SEARCH_ROUNDS and round_ <= last_search:
             cells = cells or sort_into_cells(problem, state, _worth(state, fit))
             state = search(problem, state, fit, cells)
-            if state.candidates.claim.sum() > c.FOUND_NATS + c.CALM_SHARE * fit.total:
+            if state.candidates.claim.sum() > c.FOUND_NATS + c.CALM_SHARE * fit.degrees.sum():
                 last_search = max(last_search, round_ + 2)
         state = score_idle(problem, state, fit)
         state = state if round_ else drop_rough_terms(state)
