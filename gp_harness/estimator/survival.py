@@ -27,6 +27,7 @@ class HarnessSurvival(HarnessEstimator):
         follow_up_: The longest time in training.
 
     Examples:
+        >>> import pandas as pd
         >>> from gp_harness.datasets import simulate
         >>> data = simulate(4, 1000, n_columns=20)
         >>> time = np.random.default_rng(0).exponential(np.exp(-data.true_logit))

@@ -63,6 +63,8 @@ USUAL_TERMS, MOST_TERMS = 500, 2000
 LEADING_COLUMNS = 150
 # The share of the fit's worth that may be given up: in terms each round, and in whole columns at the end.
 ROUND_LOSS, FINAL_LOSS = 1e-4, 4e-4
+# Closing columns may cost these nats more, unless they are above this share. It spares users idle columns.
+FINAL_NATS, SMALL_LOSS = 0.4, 0.02
 # A fit that is worth less has found nothing; shuffled outcomes seldom reach it. The doubt that remains
 # about main effects counts at the second number, and the third sets how sharply the columns then close.
 IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 1.2, 0.5, 8

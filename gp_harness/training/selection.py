@@ -91,7 +91,8 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
         fit.total
         + c.DOUBT_SHARE * (state.candidates.doubt * state.candidates.information[:, 0]) @ mains.float() / 2
     )
-    budget = c.FINAL_LOSS * total + worth.sum() * (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER
+    budget = c.FINAL_LOSS * total + (c.SMALL_LOSS * worth.sum()).clamp_max(c.FINAL_NATS)
+    budget += worth.sum() * (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER
     is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
     stays = of_factors(is_open, state.layout.columns, True).all(1)
     # A rare level or missing value is worth little on average, but its few rows need its uncertainty.
