@@ -13,11 +13,11 @@ from ..operators import Curvature, Design, Precision, Tree
 from .newton import conjugate_gradients, damped_newton
 from .observations import Observations
 
-_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-14}  # nats
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-16}  # nats
 _FORCING = 0.03  # a Newton step is solved until this share of its square residual is left
 _STALE_STEP = 0.25  # once the latent values have moved by this mean square, the preconditioner is made anew
 _MOST_CORRELATED = 2500  # terms whose correlations the preconditioner holds
-_DRAW_TOLERANCE = 1e-2  # a draw's square residual, for each of the model's degrees of freedom
+_DRAW_TOLERANCE = 3e-3  # a draw's square residual, for each of the model's degrees of freedom
 _DRAW_VALUES = 2**21  # table entries solved for at once
 
 

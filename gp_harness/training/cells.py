@@ -30,7 +30,7 @@ class Cells:
     usable: Tensor
 
     def sums(self, values: Tensor) -> Tensor:
-        """Values of the rows (`n`), summed in each cell: `k x 2 B`."""
+        """Values of the rows (`n` or `k x n`), summed in each cell: `k x 2 B`."""
         total = values.new_zeros(len(self.cell), 2 * self.edges.shape[1] + 1)
         return total.scatter_add_(1, self.cell, values.expand_as(self.cell))[:, :-1]
 
@@ -39,6 +39,14 @@ def over_cuts(by_cell: Tensor) -> Tensor:
     """Sums in cells (`... x 2 B`) as sums above each edge, and then on each edge."""
     below = by_cell.cumsum(-1)
     return torch.cat([below[..., -1:] - below[..., 1::2], by_cell[..., 1::2]], dim=-1)
+
+
+def straight_line(problem: Problem, cells: Cells) -> Tensor:
+    """Each cell's mean value (`k x 2 B`), in standard deviations from the column's, within `LINE_REACH`."""
+    x = problem.x[cells.columns].double().nan_to_num(torch.nan, torch.nan, torch.nan)
+    x = x - x.nanmean(1, keepdim=True)
+    x = (x / x.square().nanmean(1, keepdim=True).sqrt()).nan_to_num().clamp(-c.LINE_REACH, c.LINE_REACH)
+    return cells.sums(x) / cells.sums(torch.ones_like(x)).clamp_min(1)
 
 
 def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:

@@ -5,8 +5,9 @@ Variances are in units of the family's `latent_scale`. Worths and thresholds are
 
 # Rounds. Searches are two apart, so that what one found has settled before the next.
 SEARCH_ROUNDS = (2, 4, 6, 8)
-# The second search refines what the first found. A later one runs if the last found this much.
-LEAST_SEARCHES, FOUND_NATS = 2, 5.0
+# The second search refines what the first found. A later one runs if the last found these nats plus this
+# share of the fit's degrees of freedom.
+LEAST_SEARCHES, FOUND_NATS, FOUND_SHARE = 2, 5.0, 0.1
 # After the last search, training stops at a calm round, or else after this many.
 SETTLING_ROUNDS = 3
 MOST_ROUNDS = SEARCH_ROUNDS[-1] + 3 + SETTLING_ROUNDS
@@ -91,6 +92,7 @@ SCORE_FLOOR = 0.5
 BINS, CORNER_BINS = 256, 64
 MOST_CUT_COLUMNS, MOST_CUTS = 200, 16  # columns searched, and cuts that one search adds to each
 CUT_VARIANCE = 4.0  # a cut's prior variance in its test
+LINE_REACH = 4.0  # standard deviations, within which a cut must fit better than a straight line does
 ROUGH_RANK = 4  # functions from this rank up can mimic a step
 # Shares of the threshold that a step or corner needs to enter, while curves stand in for it, and to stay.
 CUT_ENTRY, CORNER_ENTRY, CUT_STAY = 0.8, 0.6, 0.7

@@ -10,11 +10,13 @@ from torch.nn.functional import pad
 from ..bases.statistics import CUT_SCALE, Role, cut_values
 from . import constants as c
 from .candidates import Pool
-from .cells import Cells, over_cuts
+from .cells import Cells, over_cuts, straight_line
 from .functions import Functions
 from .state import Fit, Problem, State
 
-_WIDE = 3  # a constant, a line and a parabola have wide priors in a test, so that no cut stands in for them
+# In a test, a constant, a straight line and the first two functions have wide priors, so that no cut stands
+# in for them. The line matters in the tails, where the functions flatten.
+_WIDE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ class _Test:
         )
 
 
-def _own_functions(state: State, fit: Fit, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
+def _own_functions(problem: Problem, state: State, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's functions in its cells, at their prior sizes (`k x f x 2 B`): the wide, then the fitted.
 
     Also gives which of them are rough (`k x f`), and the fitted sum of those (`k x 2 B`).
@@ -87,7 +89,9 @@ def _own_functions(state: State, fit: Fit, cells: Cells) -> tuple[Tensor, Tensor
     values = functions.values[function[..., None], cells.row[:, None]].repeat_interleave(2, dim=-1).double()
     spike = functions.role[function] == Role.SPIKE  # on its edge alone
     values[..., ::2] = torch.where(spike[..., None], values.amin(-1, keepdim=True), values[..., ::2])
-    values, rough = pad(values, (0, 0, 1, 0), value=1.0), (layout.rank[term] >= c.ROUGH_RANK) * there
+    straight = straight_line(problem, cells)[:, None]
+    values = torch.cat([torch.ones_like(straight), straight, values], dim=1)
+    rough = (layout.rank[term] >= c.ROUGH_RANK) * there
     coefficient = pad(state.coefficients.at(layout.keys)[0, term] * rough, (_WIDE, 0))
     variance = pad(terms.variance[term, 0] * there, (_WIDE, 0), value=c.CUT_VARIANCE)
     return (
@@ -140,7 +144,7 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     if not len(cells.columns):
         return state
     residual, weight, robust = (cells.sums(v).double() for v in (fit.residual, fit.weight, fit.robust))
-    (basis, rough, wiggle), excess = _own_functions(state, fit, cells), _excess(robust, weight)
+    (basis, rough, wiggle), excess = _own_functions(problem, state, cells), _excess(robust, weight)
     bins, tried = cells.edges.shape[1], cells.usable.sum(1)
     is_cut = state.candidates.active & (state.candidates.pool == Pool.CUT)
     count, found = state.layout.by_column(is_cut.long(), len(problem.x))[cells.columns], []

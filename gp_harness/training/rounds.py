@@ -77,7 +77,7 @@ def rounds(problem: Problem, functions: Functions) -> Iterator[tuple[State, Fit]
         if round_ in c.SEARCH_ROUNDS and round_ <= last_search:
             cells = cells or sort_into_cells(problem, state, _worth(state, fit))
             state = search(problem, state, fit, cells)
-            if state.candidates.claim.sum() > c.FOUND_NATS + c.CALM_SHARE * fit.degrees.sum():
+            if state.candidates.claim.sum() > c.FOUND_NATS + c.FOUND_SHARE * fit.degrees.sum():
                 last_search = max(last_search, round_ + 2)
         state = score_idle(problem, state, fit)
         state = state if round_ else drop_rough_terms(state)

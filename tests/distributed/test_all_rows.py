@@ -168,7 +168,6 @@ def test_a_joined_and_filtered_table_of_many_dtypes(client, fit, cohort):
     model, expected = (fit(t, group_columns=["region", "site"]) for t in (table, frame))
     pd.testing.assert_frame_equal(model.columns_, expected.columns_)
     assert model.classes_.dtype == bool
-    np.testing.assert_allclose(
-        model.decision_function(frame), expected.decision_function(frame), atol=TOLERANCE
-    )
+    # Here the dates separate the outcome, and logits far out in the tails are not pinned down.
+    np.testing.assert_allclose(model.predict_proba(frame), expected.predict_proba(frame), atol=TOLERANCE / 4)
     assert model.predict(table).compute().shape == (len(frame),)

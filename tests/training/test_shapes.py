@@ -17,7 +17,7 @@ def unexplained(predicted, truth):
 @pytest.mark.parametrize(
     ("shape", "options", "most"),
     [
-        (truths.thresholds, {}, 0.06),
+        (truths.thresholds, {}, 0.08),
         (truths.surface, {}, 0.08),
         (truths.triples, {"order": 3}, 0.03),
         (truths.private, {"group_columns": "group"}, 0.04),

@@ -189,3 +189,11 @@ def test_a_step_and_a_spike_are_found_where_they_are_and_a_wave_stays_smooth():
     step, spike = sorted(cuts_of(state))
     assert step == (0, Role.STEP, pytest.approx(0.7, abs=0.03))
     assert spike == (1, Role.SPIKE, 2)
+
+
+@torch.no_grad()
+def test_the_tails_of_a_steep_straight_line_are_not_taken_for_steps():
+    torch.manual_seed(0)
+    x = torch.randn(5000, 3)
+    *_, (state, _) = rounds(*problem_of(x, x @ torch.tensor([2.0, -3, 1]) + torch.randn(5000)))
+    assert cuts_of(state) == []
