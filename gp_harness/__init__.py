@@ -25,7 +25,7 @@ from .operators import HarnessOperator
 from .report import write_report
 from .training import fit_by_evidence
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Basis",

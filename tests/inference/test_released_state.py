@@ -1,13 +1,24 @@
-"""State dicts that gp-harness 0.1.0 wrote, which every release must load. Never regenerate the file."""
+"""State dicts that releases 0.1.0 and 0.2.0 wrote, which every release must load. Never regenerate them."""
 
 from pathlib import Path
 
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.means import ConstantMean
 from safetensors.torch import load_file
 
-from gp_harness import HarnessKernel, KernelBasis, fit_by_evidence
+from gp_harness import (
+    FunctionalAnovaKernel,
+    HarnessKernel,
+    KernelBasis,
+    LaplaceBernoulliLikelihood,
+    LaplaceCoxLikelihood,
+    LaplaceGP,
+    LaplaceNegativeBinomialLikelihood,
+    LaplacePoissonLikelihood,
+    fit_by_evidence,
+)
 from gp_harness.bases.statistics import Role
 from tests.inference.models import Classifier, Regressor, targets
 from tests.kernels.reference import assert_close, table
@@ -44,3 +55,60 @@ def test_a_released_state_dict_replaces_what_the_evidence_chose():
     model.load_state_dict({k.removeprefix("plain/"): v for k, v in saved.items() if k.startswith("plain/")})
     latent = model.eval()(saved["new"])
     assert_close(torch.stack([latent.mean, latent.variance]), saved["expected plain"], 1e-7)
+
+
+TRAINED_FILE = Path(__file__).parent / "state_dicts_0.2.0.safetensors"
+TRAINED = {  # each was trained by the evidence, and the Poisson one has a design effect
+    "bernoulli": (LaplaceBernoulliLikelihood, {"group_dims": [4, 5]}),
+    "gaussian": (None, {"group_dims": [4], "crossed_dims": [5], "order": 3}),
+    "poisson": (LaplacePoissonLikelihood, {"group_dims": [4, 5], "order": 1}),
+    "negative binomial": (
+        LaplaceNegativeBinomialLikelihood,
+        {"active_dims": [0, 1, 2, 3], "bounds": (-5, 5)},
+    ),
+    "cox": (LaplaceCoxLikelihood, {"group_dims": [4, 5], "interaction_functions": 2}),
+}
+
+
+class Family(LaplaceGP):
+    def __init__(self, x, y, kernel, likelihood):
+        super().__init__(x, y, likelihood)
+        self.mean_module, self.covar_module = ConstantMean(), kernel
+
+    forward = Classifier.forward
+
+
+def untrained(name, built_on, x, y):
+    likelihood, options = TRAINED[name]
+    kernel = (HarnessKernel if "group_dims" in options else FunctionalAnovaKernel).from_data(
+        built_on, **options
+    )
+    model = Regressor(x, y, ScaleKernel(kernel)) if likelihood is None else Family(x, y, kernel, likelihood())
+    return model.double()
+
+
+def predictions(model, new):
+    """The latent means and variances, and a result that needs the likelihood's own parameters."""
+    latent = model.eval()(new)
+    outcome = model.likelihood(latent)
+    last = outcome.cdf(0.5) if isinstance(model.likelihood, LaplaceCoxLikelihood) else outcome.variance
+    return torch.stack([latent.mean, latent.variance, last]).detach()
+
+
+def state_of(name, saved):
+    return {k.removeprefix(f"{name}/"): v for k, v in saved.items() if k.startswith(f"{name}/")}
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_a_model_trained_by_the_evidence_gives_its_recorded_predictions(name):
+    saved = load_file(TRAINED_FILE)
+    model = untrained(name, torch.randint(2, (10, 6)).double(), saved["x"], saved[f"y {name}"])
+    model.load_state_dict(state_of(name, saved))
+    assert_close(predictions(model, saved["new"]), saved[f"expected {name}"], 1e-6)
+
+
+def test_a_released_baseline_needs_no_new_fit():
+    saved = load_file(TRAINED_FILE)
+    model = untrained("cox", saved["x"], saved["x"], saved["y cox"])
+    model.load_state_dict(state_of("cox", saved))
+    assert_close(model.likelihood.cumulative_baseline([0.1, 0.5, 1.0]), saved["baseline"], 1e-9)
