@@ -4,7 +4,7 @@ use_directory_urls: false  # so that site/index.html opens from disk
 
 nav:
   - Home: index.md
-  - The estimator:
+  - The estimators:
       - Fit and predict: estimator.md
       - Amounts, counts and times: outcomes.md
       - How tables are read: inputs.md
@@ -14,12 +14,13 @@ nav:
       - The model file: model-file.md
       - Export to ONNX: export.md
       - Scaling out with Dask: scaling.md
-  - From GPyTorch: gpytorch.md
-  - Likelihoods: likelihoods.md
+  - From GPyTorch:
+      - Models and training: gpytorch.md
+      - Likelihoods: likelihoods.md
   - The method: method.md
   - Benchmarks: benchmarks.md
   - API reference:
-      - Estimator: api.md
+      - Estimators: api.md
       - GPyTorch classes: api-gpytorch.md
       - Explanations, plots and scores: api-explain.md
       - Data sets: api-datasets.md
@@ -56,6 +57,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
             filters: ["!^_"]
+            inherited_members: true  # as far as a page lists them
             members_order: source
             merge_init_into_class: true
             separate_signature: true

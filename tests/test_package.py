@@ -8,7 +8,10 @@ from pathlib import Path
 
 import pytest
 
+import gp_harness
+
 ROOT = Path(__file__).parent.parent
+REFERENCE = "\n".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api*.md"))
 
 # A released name stays. A new one is added here and to the API reference.
 PUBLIC_NAMES = {
@@ -34,6 +37,32 @@ PUBLIC_NAMES = {
         importance_matrix kernel_matrix main_effect pair_effect prior_draws waterfall
     """,
 }
+# The same for what the reference lists of each class of `gp_harness`.
+PUBLIC_MEMBERS = {
+    "Basis": "forward",
+    "CoefficientTables": "latent_mean latent_variance",
+    "DivideAndRecombineStrategy": "attach blocks",
+    "FunctionalAnovaKernel": "from_data kappa tau eta cut decay set_prior forward",
+    "HarnessClassifier": """
+        fit decision_function predict_proba predict score feature_importances_ contributions encode save
+    """,
+    "HarnessKernel": "from_data crossed_kernels rho set_prior forward",
+    "HarnessOperator": "variances design root_decomposition zero_mean_mvn_samples",
+    "HarnessRegressor": "fit predict predict_interval score feature_importances_ contributions encode save",
+    "HarnessSurvival": "fit predict predict_risk score feature_importances_ contributions encode save",
+    "HierarchicalGroupKernel": "from_data kappa tau eta cut paths set_prior forward",
+    "KernelBasis": "named_modules",
+    "LaplaceBernoulliLikelihood": "log_density derivatives",
+    "LaplaceCoxLikelihood": "cumulative_baseline",
+    "LaplaceGP": "set_train_data get_fantasy_model",
+    "LaplaceNegativeBinomialLikelihood": "dispersion",
+    "LeaveMOutCV": "forward draw held_out_mean",
+    "LogConcaveLikelihood": """
+        log_density forward check_targets derivatives expected_curvature starting_mean latent_scale
+        statistics update marginal
+    """,
+    "SparsitySchedule": "step",
+}
 
 
 @pytest.mark.parametrize("name", PUBLIC_NAMES)
@@ -44,10 +73,22 @@ def test_public_names(name):
 
 
 def test_api_reference_lists_the_public_names():
-    text = "\n".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api*.md"))
-    listed = set(re.findall(r"^::: (\S+)", text, re.MULTILINE))
+    listed = set(re.findall(r"^::: (\S+)", REFERENCE, re.MULTILINE))
     modules = set(PUBLIC_NAMES) - {"gp_harness"}  # these are listed whole
     assert listed == modules | {f"gp_harness.{name}" for name in PUBLIC_NAMES["gp_harness"].split()}
+
+
+@pytest.mark.parametrize("name", [n for n in gp_harness.__all__ if isinstance(getattr(gp_harness, n), type)])
+def test_api_reference_lists_the_public_members(name):
+    """Without a list, the reference would publish every method that has a docstring."""
+    listed = re.search(rf"::: gp_harness\.{name}\n +options:\n +members: (?:false|\[(.+)\])", REFERENCE)
+    members = PUBLIC_MEMBERS.get(name, "").split()
+    assert listed and (listed[1] or "").replace(",", "").split() == members
+    assert set(members) <= set(dir(getattr(gp_harness, name)))
+
+
+def test_the_changelog_has_this_version():
+    assert f"\n## {gp_harness.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def test_importing_the_core_loads_no_extra():

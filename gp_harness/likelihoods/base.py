@@ -21,17 +21,12 @@ class LogConcaveLikelihood(OneDimensionalLikelihood):
     """A family of outcomes for `LaplaceGP`, whose log density is concave in the latent value.
 
     A subclass defines `log_density`, and `forward` to predict outcomes. The other methods have defaults.
-    In all of them `latent`, `weight` and `offset` are `... x n`, and `target` comes from `as_target`.
-
-    Attributes:
-        target_shape: The shape of one row's target; a scalar by default.
-        quadratic: Whether the log density is quadratic in the latent value, so that one solve is exact.
-        profiles: Whether a fit must find parameters of the family along with the mode: see `profiled`.
+    In all of them `latent`, `weight` and `offset` are `... x n`, and `target` holds the rows' outcomes.
     """
 
-    target_shape: tuple[int, ...] = ()
-    quadratic = False
-    profiles = False
+    target_shape: tuple[int, ...] = ()  # of one row's target
+    quadratic = False  # whether the log density is quadratic in the latent value, so that one solve is exact
+    profiles = False  # whether a fit must find parameters of the family along with the mode: see `profiled`
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """A class that changes its parent's density does not inherit the closed forms of the old one."""
