@@ -116,7 +116,11 @@ class HarnessEstimator(BaseEstimator):
         return contributions(self._state, X)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, without pickle. An existing file is replaced only on success."""
+        """Write the model to one file, without pickle. An existing file is replaced only on success.
+
+        The first call makes the posterior draws and runs the tests of `explain.discoveries`, unless they are
+        done already. That takes about as long as the fit.
+        """
         storage.write(path, self._state, self.get_params())
 
 

@@ -24,7 +24,8 @@ class HarnessClassifier(ClassifierMixin, HarnessEstimator):
         prediction: "full" fits all rows at once. "divide" is the paper's algorithm: leave-m-out training,
             and the average of fits to blocks of 4,000 rows (1,000 above order 2). "auto" is "full" wherever
             cost and memory allow.
-        random_state: The same seed gives the same model, on the CPU bit for bit.
+        random_state: Seeds the posterior draws, any sample of a large table, and leave-m-out training. The
+            same seed gives the same model, on the CPU bit for bit.
         verbose: Show a progress bar.
         device: Where to train, and to predict 20,000 rows or more, such as "cuda"; the CPU by default.
         column_kinds: Forces how columns are read, such as `{"ward": "category", "mrn": "ignore"}`.

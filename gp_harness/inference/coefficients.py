@@ -22,16 +22,18 @@ _CHUNK_VALUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class CoefficientTables:
-    """The posterior mean's intercept, main effects and pairs, as coefficients for each group node.
+    """The posterior mean's terms, as coefficients for each group node.
 
-    For order two or less this is the whole fitted function, and needs no training rows. A row's
-    coefficients are the sum of those of its known nodes, from the root down.
+    Up to order two, or after `fit_by_evidence`, this is the whole fitted function, and needs no training
+    rows. Otherwise it is the part up to order two. A row's coefficients are the sum of those of its known
+    nodes, from the root down, and of its crossed levels.
 
     Attributes:
         kernel: A float64 copy of the kernel, on the CPU. It supplies the basis functions and the groups.
         offset: The constant prior mean.
         terms: What the `D` terms are.
-        coefficients: Each node's departure from its parent, `N x D`: the root, then `group_kernel.paths`.
+        coefficients: Each node's departure from its parent, `N x D`: the root, then `group_kernel.paths`,
+            then each crossed factor's levels.
         draws: Posterior draws of `coefficients` less their mean, `k x N x D`, or None.
     """
 
@@ -58,7 +60,7 @@ class CoefficientTables:
 
     @torch.no_grad()
     def latent_mean(self, x: Tensor) -> Tensor:
-        """The fitted logit (`n`) of the kernel's inputs `x` (`n x d`), without any order above two."""
+        """The latent value (`n`) that the tables give the kernel's inputs `x` (`n x d`)."""
         table = NodeTable(self.terms, self.structure.tree, self.coefficients)
         return self.offset + torch.cat([table.evaluate(operator) for operator in self._operators(x)])
 

@@ -16,7 +16,7 @@ def as_tensor(x: Any, name: str) -> Tensor:
     except (TypeError, ValueError, RuntimeError, KeyError):
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(x).__name__}. "
-            "For a DataFrame, use HarnessClassifier."
+            "For a DataFrame, use HarnessClassifier, HarnessRegressor or HarnessSurvival."
         ) from None
 
 
