@@ -57,7 +57,6 @@ plugins:
             docstring_options:
               warn_missing_types: false
             filters: ["!^_"]
-            inherited_members: true  # as far as a page lists them
             members_order: source
             merge_init_into_class: true
             separate_signature: true

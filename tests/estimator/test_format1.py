@@ -43,10 +43,9 @@ def test_it_gives_the_recorded_results(name, table):
     assert_allclose(outputs(model, table), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_saving_it_again_loses_nothing(name, tmp_path):
-    load(FOLDER / f"{name}.safetensors").save(tmp_path / "again")
-    (old, old_arrays), (new, new_arrays) = map(contents, (FOLDER / f"{name}.safetensors", tmp_path / "again"))
+def assert_saved_again_alike(path, again):
+    load(path).save(again)
+    (old, old_arrays), (new, new_arrays) = contents(path), contents(again)
     assert old["parameters"].items() <= new["parameters"].items()
     for description, arrays in ((old, old_arrays), (new, new_arrays)):
         del description["written_by"], description["parameters"], arrays["sha256"]
@@ -54,6 +53,11 @@ def test_saving_it_again_loses_nothing(name, tmp_path):
     assert new_arrays.keys() == old_arrays.keys()
     for key, array in old_arrays.items():
         assert_array_equal(new_arrays[key], array, strict=True)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_saving_it_again_loses_nothing(name, tmp_path):
+    assert_saved_again_alike(FOLDER / f"{name}.safetensors", tmp_path / "again")
 
 
 def test_a_row_depends_on_itself_alone_at_order_three(table):

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from gp_harness import HarnessClassifier, HarnessRegressor, UnseenValueWarning, explain, load
 from gp_harness.bases.statistics import Role
-from tests.estimator.test_format1 import basis_function, contents
+from tests.estimator.test_format1 import assert_saved_again_alike, basis_function, contents
 
 FOLDER = Path(__file__).parent / "format2"
 TABULAR = ["classifier", "gaussian", "poisson", "negative_binomial", "survival"]
@@ -78,16 +78,8 @@ def test_it_knows_the_training_range(table):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_saving_it_again_loses_nothing(name, tmp_path):
-    load(FOLDER / f"{name}.safetensors").save(tmp_path / "again")
-    (old, old_arrays), (new, new_arrays) = map(contents, (FOLDER / f"{name}.safetensors", tmp_path / "again"))
-    assert (old["version"], old["written_by"]) == (2, "0.2.0")
-    assert old["parameters"].items() <= new["parameters"].items()
-    for description, arrays in ((old, old_arrays), (new, new_arrays)):
-        del description["written_by"], description["parameters"], arrays["sha256"]
-    assert new == old, "Older releases could not read this. Raise the format's version."
-    assert new_arrays.keys() == old_arrays.keys()
-    for key, array in old_arrays.items():
-        assert_array_equal(new_arrays[key], array, strict=True)
+    assert_saved_again_alike(FOLDER / f"{name}.safetensors", tmp_path / "again")
+    assert contents(tmp_path / "again")[0]["version"] == 2
 
 
 def test_the_documented_layout_gives_the_logit_with_numpy_alone(table):
