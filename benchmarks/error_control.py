@@ -9,6 +9,7 @@ whose outcome is shuffled; without the suite those are left out.
 import argparse
 import time
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import pandas as pd
 from benchmarks import cache, mgcv, suite
 from benchmarks.error_scenarios import SCENARIOS
 from benchmarks.markdown import Rows, cell, markdown
+from benchmarks.results import Results
 from benchmarks.truths import Drawn, Truth
 from gp_harness import HarnessClassifier, HarnessRegressor, HarnessSurvival, explain
 from gp_harness.discovery import q_values
@@ -134,25 +136,21 @@ def run_mgcv(case: str, seed: int) -> Record:
     return {"kinds": count_errors(found, drawn.truth), "logit": _coverage(drawn.part("test"), mean, sd)}
 
 
+def _kind_cell(records: list[Record], kind: str) -> str:
+    """The false discovery rate with its standard error, and the power where there is something to find."""
+    counts = pd.DataFrame([record["kinds"].get(kind, {}) for record in records]).fillna(0)
+    if counts.empty:
+        return ""
+    share, total = counts["false"] / (counts["true"] + counts["false"]).clip(lower=1), counts.sum()
+    power = f" ({total['true'] / total['real']:.2f})" if total["real"] else ""
+    return f"{share.mean():.2f} ± {share.sem():.2f}{power}"
+
+
 def error_rows(results: dict[str, list[Record]]) -> Rows:
-    rows = []
-    for label, records in results.items():
-        for kind in KINDS:
-            counts = pd.DataFrame([record["kinds"].get(kind, {}) for record in records]).fillna(0)
-            if counts.empty:
-                continue
-            share, total = counts["false"] / (counts["true"] + counts["false"]).clip(lower=1), counts.sum()
-            rows.append(
-                {
-                    "Case": label,
-                    "Kind": kind,
-                    "FDR": cell(share.mean(), ".2f"),
-                    "Its standard error": cell(share.sem(), ".2f"),
-                    "Power": cell(total["true"] / (total["real"] or np.nan), ".2f"),
-                    "Nulls with p ≤ 0.01": cell(total["small"] / (total["nulls"] or np.nan), ".1%"),
-                }
-            )
-    return rows
+    return [
+        {"Case": label, "Seeds": str(len(records)), **{kind: _kind_cell(records, kind) for kind in KINDS}}
+        for label, records in results.items()
+    ]
 
 
 def summary_rows(results: dict[str, list[Record]], columns: dict[str, tuple[str, str, str]]) -> Rows:
@@ -172,44 +170,45 @@ def summary_rows(results: dict[str, list[Record]], columns: dict[str, tuple[str,
 
 
 SUMMARIES = {
-    "Coverage of 95% intervals": {
-        "True logit": ("logit", "mean", ".1%"),
-        "Effect curves": ("bands", "mean", ".1%"),
-    },
-    "Shuffled outcomes": {
+    "coverage": {"True logit": ("logit", "mean", ".1%"), "Effect curves": ("bands", "mean", ".1%")},
+    "shuffled": {
         "Median columns in use": ("in use", "median", ".1f"),
         "Largest SD of the logit": ("sd", "max", ".2f"),
     },
-    "CPU seconds": {"Fit": ("fit", "median", ".1f"), "Tests": ("tests", "median", ".1f")},
 }
+CASES = [*SCENARIOS, *(f"shuffled-{name}" for name in SHUFFLED)]
+
+
+def make_tables(results: Results) -> dict[str, Rows]:
+    """The tables of benchmarks.md, by name."""
+    runs = {
+        case if method == "harness" else f"{case}, {method}": list(found.values())
+        for case in CASES
+        for method in ("harness", "mgcv")
+        if (found := results.of(f"errors-{case}", method))
+    }
+    return {"errors": error_rows(runs)} | {name: summary_rows(runs, form) for name, form in SUMMARIES.items()}
 
 
 def main() -> None:
-    cases = [*SCENARIOS, *(f"shuffled-{name}" for name in SHUFFLED if name in suite.read_index())]
+    cases = [case for case in CASES if case in SCENARIOS or case.removeprefix("shuffled-") in suite.read_index()]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"all by default: {', '.join(cases)}")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--no-mgcv", action="store_true")
     given = parser.parse_args()
-    if unknown := [case for case in given.cases if case not in cases and not case.startswith("shuffled-")]:
+    if unknown := [case for case in given.cases if case not in cases]:
         parser.error(f"unknown cases: {', '.join(unknown)}")
-    results, with_mgcv = {}, not given.no_mgcv and mgcv.is_installed()
+    with_mgcv = not given.no_mgcv and mgcv.is_installed()
     for case in given.cases or cases:
-        jobs = {"harness": (case, run_scenario if case in SCENARIOS else run_shuffled)}
+        jobs = {"harness": run_scenario if case in SCENARIOS else run_shuffled}
         if with_mgcv and case in WITH_MGCV:
-            jobs["mgcv"] = (f"{case}, mgcv", run_mgcv)
-        for method, (label, run) in jobs.items():
-            key = f"errors-{case}"
-            for seed in range(given.seeds):
-                if not cache.has(key, method, seed):
-                    cache.write({"case": key, "method": method, "seed": seed, **run(case, seed)})
-            results[label] = [cache.read(key, method, seed) for seed in range(given.seeds)]
-    print(
-        f"## Discoveries at a nominal {FDR:.0%}, over {given.seeds} seeds\n\n{markdown(error_rows(results))}"
-    )
-    for title, columns in SUMMARIES.items():
-        if rows := summary_rows(results, columns):
-            print(f"\n## {title}\n\n{markdown(rows)}")
+            jobs["mgcv"] = run_mgcv
+        for (method, run), seed in product(jobs.items(), range(given.seeds)):
+            if not cache.has(f"errors-{case}", method, seed):
+                cache.write({"case": f"errors-{case}", "method": method, "seed": seed, **run(case, seed)})
+    results = Results([record for record in cache.read_all() if not cache.is_stale(record)])
+    print("\n\n".join(markdown(rows) for rows in make_tables(results).values() if rows))
 
 
 if __name__ == "__main__":
