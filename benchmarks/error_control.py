@@ -191,7 +191,9 @@ def make_tables(results: Results) -> dict[str, Rows]:
 
 
 def main() -> None:
-    cases = [case for case in CASES if case in SCENARIOS or case.removeprefix("shuffled-") in suite.read_index()]
+    cases = [
+        case for case in CASES if case in SCENARIOS or case.removeprefix("shuffled-") in suite.read_index()
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"all by default: {', '.join(cases)}")
     parser.add_argument("--seeds", type=int, default=20)

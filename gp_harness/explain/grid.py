@@ -127,8 +127,8 @@ def grid(view: View, feature: int, places: Tensor, size: int, most_levels: int |
     functions[:, used] = bases(rows, terms.functions[used])
     idle, doubt = torch.zeros_like(points), anova.selection.idle
     if len(doubt):
-        left_out = own.index_fill(0, terms.functions, False).nonzero()[:, 0]
-        idle = bases(rows, left_out).square() @ doubt[left_out]
+        every = own.nonzero()[:, 0]
+        idle = bases(rows, every).square() @ doubt[every]
     marks = (torch.isin(points, steps) + 2 * torch.isin(points, spikes)).numpy()
     cut = objects(["", "step", "spike", "spike and step"])[marks]
     return Grid(kind, column.decode(points.numpy()), cut, cell, functions, idle)

@@ -119,18 +119,20 @@ def _is_word(cell: Any) -> bool:
     return text not in MISSING and text not in NO_RESULT
 
 
+def _are_numbers(cells: list[object]) -> bool:
+    return not any(map(_is_word, cells)) and any(map(_is_number, cells))
+
+
 def _check_first_row(table: Table) -> None:
     """Look for names or units in the first row, above columns of numbers."""
     corner = table.frame.iloc[:_ROWS, :_COLUMNS]
     if len(corner) < 4 or not any(map(_is_word, corner.iloc[0])):
         return
-    columns = [corner.iloc[:, j].tolist() for j in range(corner.shape[1])]
-    numeric = [
-        (name, cells[0])
-        for name, cells in zip(table.names, columns, strict=False)
-        if any(map(_is_number, cells[1:])) and not any(map(_is_word, cells[1:]))
-    ]
-    topped = [(name, cell) for name, cell in numeric if _is_word(cell)]
+    columns = list(zip(table.names, corner.to_numpy(dtype=object).T.tolist(), strict=False))
+    topped = [(name, cells[0]) for name, cells in columns if _is_word(cells[0]) and _are_numbers(cells[1:])]
+    if not topped:
+        return
+    numeric = [name for name, cells in columns if _are_numbers(cells[1:])]
     first = corner.iloc[0].tolist()
     units = len(topped) >= 2 and (2 * len(topped) >= len(numeric) or not any(map(_is_number, first)))
     names = len(first) > 1 and isinstance(table.names[0], int) and all(map(_is_word, first))

@@ -125,13 +125,21 @@ class DensePosterior:
 class TablePosterior:
     """The same posterior as coefficient tables. Its covariance is that of `num_draws` posterior draws."""
 
-    def __init__(self, prior: Prior, inputs: Sequence[Tensor], rows: Observations, max_steps: int) -> None:
+    def __init__(
+        self,
+        prior: Prior,
+        inputs: Sequence[Tensor],
+        rows: Observations,
+        max_steps: int,
+        start: Tensor | None = None,
+    ) -> None:
         self.inputs, self.rows = inputs, rows.fixed()
         operator = low_order_operator(prior(*inputs).lazy_covariance_matrix)
         terms, tree = operator.terms, operator.tree
         solver = TableSolver(rows_for_mode(operator.design(), self.rows), tree, operator.variances())
         del operator
-        self._table = NodeTable(terms, tree, solver.fit(max_steps))
+        start = start.to(solver.sd) if start is not None and start.shape == solver.sd.shape else None
+        self._table = NodeTable(terms, tree, solver.fit(max_steps, start))
         self._draws: NodeTable | None = None
 
     def _each_batch(
@@ -184,5 +192,7 @@ def fit_block(
     """The posterior given `rows`, by the solver that the model names, or else by `default_solver`."""
     solver = getattr(model, "solver", default_solver) if rows.mean.dim() == 1 else "dense"
     iterative = use_tables(prior(*inputs).lazy_covariance_matrix, rows.mean.shape[-1], solver, exact_rows)
-    kind = TablePosterior if iterative else DensePosterior
-    return kind(prior, inputs, rows, getattr(model, "max_newton_steps", MAX_NEWTON_STEPS))
+    steps = getattr(model, "max_newton_steps", MAX_NEWTON_STEPS)
+    if iterative:
+        return TablePosterior(prior, inputs, rows, steps, getattr(model, "mode_start", None))
+    return DensePosterior(prior, inputs, rows, steps)

@@ -20,7 +20,7 @@ class Selection(torch.nn.Module):
     products: Tensor  # E x 3 places among them, padded with -1
     profile: Tensor  # N x D, the factor on each term's variance at each node
     widening: Tensor  # D; in posterior draws, a further factor at the root, for the doubt about its variance
-    idle: Tensor  # for each basis function that is not in use, its coefficient's posterior mean square
+    idle: Tensor  # for each basis function, the mean square of its coefficient that draws leave out of bands
     omitted: Tensor  # one value: the latent variance that all terms left out are expected to have
 
     def __init__(self) -> None:

@@ -44,9 +44,16 @@ def over_cuts(by_cell: Tensor) -> Tensor:
 def straight_line(problem: Problem, cells: Cells) -> Tensor:
     """Each cell's mean value (`k x 2 B`), in standard deviations from the column's, within `LINE_REACH`."""
     x = problem.x[cells.columns].double().nan_to_num(torch.nan, torch.nan, torch.nan)
-    x = x - x.nanmean(1, keepdim=True)
-    x = (x / x.square().nanmean(1, keepdim=True).sqrt()).nan_to_num().clamp(-c.LINE_REACH, c.LINE_REACH)
-    return cells.sums(x) / cells.sums(torch.ones_like(x)).clamp_min(1)
+    rows = cells.sums((~x.isnan()).double())
+    line, share = (
+        cells.sums(x.nan_to_num()) / rows.clamp_min(1),
+        rows / rows.sum(1, keepdim=True).clamp_min(1),
+    )
+    for _ in range(3):  # far outliers would otherwise set the scale, and make the line a step
+        line = line - (share * line).sum(1, keepdim=True)
+        line = line / (share * line**2).sum(1, keepdim=True).sqrt().clamp_min(1e-300)
+        line = line.clamp(-c.LINE_REACH, c.LINE_REACH)
+    return line
 
 
 def sort_into_cells(problem: Problem, state: State, worth: Tensor) -> Cells:

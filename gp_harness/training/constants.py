@@ -92,6 +92,7 @@ SCORE_FLOOR = 0.5
 BINS, CORNER_BINS = 256, 64
 MOST_CUT_COLUMNS, MOST_CUTS = 200, 16  # columns searched, and cuts that one search adds to each
 CUT_VARIANCE = 4.0  # a cut's prior variance in its test
+CHANCE_ROWS = 4  # about this many rows may share a large residual by chance
 LINE_REACH = 4.0  # standard deviations, within which a cut must fit better than a straight line does
 ROUGH_RANK = 4  # functions from this rank up can mimic a step
 # Shares of the threshold that a step or corner needs to enter, while curves stand in for it, and to stay.
@@ -99,10 +100,10 @@ CUT_ENTRY, CORNER_ENTRY, CUT_STAY = 0.8, 0.6, 0.7
 # A jump that separates the outcomes leaves no curvature to show its evidence, so its square counts too.
 JUMP_NATS = 1.5
 
-# Intervals. A main effect's line keeps at least this share of the variance that it would have with no prior.
-# Beyond this many columns they share that doubt.
-LEAST_DOUBT, DOUBTED_COLUMNS = 0.5, 50
+# Intervals. In a band, a main effect's line keeps at least this share of the variance that it would have with
+# no prior, and rougher functions less, at this rate. Beyond this many columns they share that doubt.
+LEAST_DOUBT, DOUBT_DECAY, DOUBTED_COLUMNS = 0.55, 0.2, 50
 MOST_WIDENING = 100.0  # a prior variance for draws, in units of one over the coefficient's information
-# The prior's account of the terms left out omits all that the bases cannot represent. Without this factor,
-# 95% intervals cover 92% on large simulated tables.
-OMITTED_FACTOR = 1.5
+# Smoothing and the bases miss about this share of an effect's variance, which shows on large tables. It
+# widens intervals and bands, but adds no more variance than the posterior has.
+MISFIT_SHARE = 0.004

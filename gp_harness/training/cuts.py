@@ -101,12 +101,20 @@ def _own_functions(problem: Problem, state: State, cells: Cells) -> tuple[Tensor
     )
 
 
-def _excess(robust: Tensor, weight: Tensor) -> Tensor:
-    """How much more than W the residuals vary on the rarer side of each cut, which carries its test."""
-    inside = over_cuts(torch.stack([robust, weight]))
-    outside = torch.stack([robust, weight]).sum(-1, keepdim=True) - inside
-    robust, weight = torch.where(inside[1] < outside[1], inside, outside)
-    return (robust / weight.clamp_min(1e-12)).clamp_min(1)
+def _excess(problem: Problem, state: State, fit: Fit, cells: Cells) -> Tensor:
+    """How much more than W the residuals vary on the rarer side of each cut, which carries its test.
+
+    Their common part counts less as more rows share it, since that is what a true cut would leave.
+    """
+    given = problem.observations.weight.float() / state.design_effect
+    sums = torch.stack(
+        [cells.sums(values) for values in (fit.weight, fit.robust, fit.residual, given)]
+    ).double()
+    inside = over_cuts(sums)
+    outside = sums.sum(-1, keepdim=True) - inside
+    weight, robust, residual, rows = torch.where(inside[0] < outside[0], inside, outside)
+    common = residual**2 / (rows + c.CHANCE_ROWS * given.max()) / 2
+    return ((robust - common) / weight.clamp_min(1e-12)).clamp_min(1)
 
 
 def _with_cuts(
@@ -143,8 +151,11 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
     """
     if not len(cells.columns):
         return state
-    residual, weight, robust = (cells.sums(v).double() for v in (fit.residual, fit.weight, fit.robust))
-    (basis, rough, wiggle), excess = _own_functions(problem, state, cells), _excess(robust, weight)
+    residual, weight = (cells.sums(values).double() for values in (fit.residual, fit.weight))
+    (basis, rough, wiggle), excess = (
+        _own_functions(problem, state, cells),
+        _excess(problem, state, fit, cells),
+    )
     bins, tried = cells.edges.shape[1], cells.usable.sum(1)
     is_cut = state.candidates.active & (state.candidates.pool == Pool.CUT)
     count, found = state.layout.by_column(is_cut.long(), len(problem.x))[cells.columns], []
@@ -170,12 +181,13 @@ def search_cuts(problem: Problem, state: State, fit: Fit, cells: Cells) -> State
         return best, passed
 
     test = _Test.given(basis, residual, weight, 0 * wiggle)
+    before, had_none = test.information, count == 0
     for _ in range(c.MOST_CUTS):
         best, passed = take(test, cells.usable)
         if not passed.any():
             break
         test, count = test.taking(best, passed), count + passed
-    may = (count == 0)[:, None] & is_step
+    may = had_none[:, None] & is_step & (2 * test.information > before)  # not a twin of one just taken
     take(_Test.given(basis * (1 - rough[..., None]), residual, weight, wiggle), may)
     found[-1] = (*found[-1][:-1], found[-1][-2])  # what the fit has already is no news
     passed, *record = map(torch.cat, zip(*found, strict=True))

@@ -17,6 +17,7 @@ from ..likelihoods.parameters import learn
 from . import constants as c
 from .exploring import keep_open
 from .functions import Functions
+from .model import HarnessGP
 from .reading import check_model, read_functions, read_model, read_problem
 from .rounds import rounds
 from .state import Fit, Problem, State
@@ -126,5 +127,8 @@ def fit_by_evidence(
             refit_likelihood(replace(problem, observations=rows), read_model(model)[1], state.design_effect)
         if isinstance(model, LaplaceGP):
             model.design_effect = state.design_effect
+        if isinstance(model, HarnessGP):  # its last fit is one of these rows, so it need not start cold
+            model.mode_start = state.coefficients.at(state.layout.keys[state.active]) * problem.scale
+            model.mode_start[0, 0] = left
         model.train_subjects = as_subjects(subjects)  # for the tests of `explain.discoveries`
     return history

@@ -52,6 +52,7 @@ class HarnessGP(LaplaceGP):
     """A `LaplaceGP` with a HARNESS kernel, centred on the constant that fits best. By default y is labels."""
 
     train_subjects: Tensor | None = None
+    mode_start: Tensor | None = None  # coefficients near the mode, from training
 
     def __init__(
         self,
