@@ -27,22 +27,23 @@ class Curvature:
     gram: Tensor
 
 
-def without_intercepts(tree: Tree, variance: Tensor, curvature: Curvature) -> tuple[Tensor, Tensor, Tensor]:
-    """`squares` and `gram` once the groups' intercepts, of prior `variance` (`N`), are integrated out.
+def without_intercepts(tree: Tree, variance: Tensor, curvature: Curvature) -> tuple[Tensor, Tensor]:
+    """`gram` once the groups' intercepts, of prior `variance` (`N`), are integrated out.
 
-    It is exact for a hierarchy. Crossed factors are left as they are. The last result (`N x D`) is by how
+    It is exact for a hierarchy. Crossed factors are left as they are. The second result (`N x D`) is by how
     much each intercept then falls, per unit of its variance, as each other term's coefficient rises.
     """
-    squares, sums, gram = curvature.squares.clone(), curvature.sums.clone(), curvature.gram
+    sums, gram = curvature.sums.clone(), curvature.gram
     follow = torch.zeros_like(sums)
     for nodes, parents in reversed(tree.levels):
         own = sums[nodes]
-        shrink = 1 / (1 + variance[nodes, None] * own[:, :1])
-        gain, follow[nodes, 1:] = variance[nodes, None] * shrink, own[:, 1:] * shrink
-        squares[nodes, 1:] -= gain * own[:, 1:] ** 2
-        gram = torch.addmm(gram, own[:, : len(gram)].T, gain * own[:, : len(gram)], alpha=-1)
-        sums.index_add_(0, parents, own * shrink)
-    return squares, gram, follow
+        passed = own / (1 + variance[nodes, None] * own[:, :1])
+        follow[nodes, 1:] = passed[:, 1:]
+        gram = torch.addmm(
+            gram, own[:, : len(gram)].T, variance[nodes, None] * passed[:, : len(gram)], alpha=-1
+        )
+        sums.index_add_(0, parents, passed)
+    return gram, follow
 
 
 class Precision:
@@ -61,16 +62,20 @@ class Precision:
 
     def __init__(self, tree: Tree, sd: Tensor, curvature: Curvature) -> None:
         self.tree, self.sd = tree, sd
-        known, gram, follow = without_intercepts(tree, sd[:, 0] ** 2, curvature)
-        self._follow = follow * sd[:, :1]
-        least = _LEAST_SHARE * tree.up(curvature.squares)
-        self._steps = []
-        for nodes, parents in reversed(tree.levels):  # `known` is what a subtree knows about its own shift
-            own, scale = known[nodes].maximum(least[nodes] / (1 + sd[nodes] ** 2 * least[nodes])), sd[nodes]
+        gram, follow = without_intercepts(tree, sd[:, 0] ** 2, curvature)
+        self._follow, self._steps = follow * sd[:, :1], []
+        # What a subtree knows about a shift of each term, and how that shift overlaps with its intercept's.
+        known, sums = curvature.squares.clone(), curvature.sums.clone()
+        for nodes, parents in reversed(tree.levels):
+            own, overlap, scale = known[nodes], sums[nodes], sd[nodes]
+            left = 1 / (1 + scale[:, :1] ** 2 * overlap[:, :1])
+            apart = own[:, 1:] - scale[:, :1] ** 2 * left * overlap[:, 1:] ** 2
+            own[:, 1:] = apart.maximum(_LEAST_SHARE * own[:, 1:])
             shrink = 1 / (1 + scale**2 * own)
+            overlap[:, 1:] *= left
             known.index_copy_(0, nodes, own).index_add_(0, parents, own * shrink)
+            sums.index_add_(0, parents, overlap * shrink)
             self._steps.append((nodes, parents, scale, shrink, own * scale * shrink))
-        known[0].clamp_(min=0)
         self._known, self._shrink = known, 1 / (1 + sd**2 * known)
         self._factor = self._factorise(gram, curvature.gram.diagonal())
 

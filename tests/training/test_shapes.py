@@ -64,3 +64,14 @@ def test_times_in_many_small_groups_are_not_memorised():
     truth = X.a + 0.7 * rng.normal(size=300)[X.ward]
     y = pd.DataFrame({"time": rng.exponential(np.exp(-truth)), "event": rng.random(1200) < 0.8})
     assert unexplained(HarnessSurvival("ward", **QUIET).fit(X, y).predict(X), truth) < 0.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_rate_in_nested_groups_leaves_the_groups_variances_small(seed):
+    """W then lies on one side of the column, whose effect overlaps with every group's intercept."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(300, 3)), columns=list("abc"))
+    X = X.assign(site=rng.integers(2, size=300), ward=rng.integers(3, size=300))
+    rate = np.exp(1.5 * X.a + 0.4 * X.ward * X.site) * rng.gamma(4, 1 / 4, 300)
+    model = HarnessRegressor(["site", "ward"], family="poisson", **QUIET).fit(X, rng.poisson(rate))
+    assert model.model_.covar_module.structure().variances()[1:].max() < 1
