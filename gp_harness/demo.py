@@ -1,4 +1,4 @@
-"""Fit simulated data or the readmission cohort, and print AUROC by group and the selected variables."""
+"""Fit simulated data or the readmission cohort, and print AUROC by group and what the model found."""
 
 import argparse
 import textwrap
@@ -12,9 +12,13 @@ import pandas as pd
 from .datasets import Cohort, SimulatedCohort, load_diabetes130, simulate
 from .estimator import HarnessClassifier
 from .evaluation import evaluate
+from .explain import discoveries
 from .frames import UnseenValueWarning
 
 __all__: list[str] = []
+
+_MOST_SHOWN = 3
+_KINDS = {"main": "Main effects", "pair": "Pairs", "groups": "Differ by group", "cluster": "Clusters"}
 
 
 def _auroc_table(model: HarnessClassifier, test: Cohort) -> pd.DataFrame:
@@ -27,6 +31,15 @@ def _auroc_table(model: HarnessClassifier, test: Cohort) -> pd.DataFrame:
     scores = scores[scores["metric"] == "auroc"].rename(columns={"n": "rows"})
     table = scores.pivot(index=["group", "rows", "events"], columns="model", values="value")
     return table.reset_index().sort_values("rows", ascending=False, kind="stable")
+
+
+def _print_discoveries(model: HarnessClassifier) -> None:
+    """For each kind of term, how many are established, and the surest of them."""
+    print("\nEstablished at a false discovery rate of 10%, surest first:", flush=True)
+    for kind, tests in discoveries(model, fdr=0.1).groupby("kind", sort=False):
+        found = tests.loc[tests["discovered"], "term"].tolist()
+        shown = ", ".join(found if len(found) <= _MOST_SHOWN else [*found[:_MOST_SHOWN], "..."])
+        print(f"{_KINDS[str(kind)]} ({len(found)} of {len(tests)}): {shown or 'none'}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -59,6 +72,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         true = set(cohort.true_columns)
         found = len(true.intersection(selected))
         print(f"That is {found} of the {len(true)} true variables, and {len(selected) - found} of noise.")
+    _print_discoveries(model)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def table_rows(output):
 
 def test_simulation(capsys):
     main(["--rows", "1000"])
-    output = capsys.readouterr().out
+    output, established = capsys.readouterr().out.split("Established")
     groups = table_rows(output)
     rows, (auroc, best) = groups.pop("overall")
     assert sorted(groups) == ["g1", "g2", "g3", "g4", "g5"]
@@ -28,6 +28,8 @@ def test_simulation(capsys):
     true = sum(int(number) <= 20 for number in selected)
     assert f"Selected {len(selected)} of 100 variables" in output
     assert f"{true} of the 20 true variables, and {len(selected) - true} of noise" in output
+    surest = re.search(r"Main effects \(\d+ of 100\): x(\d+)", established)
+    assert int(surest[1]) <= 20
 
 
 @pytest.mark.skipif(not RAW.is_file(), reason=f"{RAW.name} is not in the GP_HARNESS_DATA folder")
