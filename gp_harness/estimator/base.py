@@ -119,7 +119,7 @@ class HarnessEstimator(BaseEstimator):
         """Write the model to one file, without pickle. An existing file is replaced only on success.
 
         The first call makes the posterior draws and runs the tests of `explain.discoveries`, unless they are
-        done already. That takes about as long as the fit.
+        done already. That takes up to three times as long as the fit.
         """
         storage.write(path, self._state, self.get_params())
 

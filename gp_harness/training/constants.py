@@ -66,6 +66,8 @@ LEADING_COLUMNS = 150
 ROUND_LOSS, FINAL_LOSS = 1e-4, 4e-4
 # Closing columns may cost these nats more, unless they are above this share. It spares users idle columns.
 FINAL_NATS, SMALL_LOSS = 0.4, 0.02
+# Columns whose coefficients all keep less than the first share of their size may cost the second, of the fit.
+FAINT_SHARE, FAINT_LOSS = 0.4, 0.02
 # A fit that is worth less has found nothing; shuffled outcomes seldom reach it. The doubt that remains
 # about main effects counts at the second number, and the third sets how sharply the columns then close.
 IDLE_NATS, DOUBT_SHARE, IDLE_POWER = 1.2, 0.5, 8

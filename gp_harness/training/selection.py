@@ -81,6 +81,16 @@ def retire_cuts(state: State) -> State:
     return state.listing(terms[~gone]) if gone.any() else state
 
 
+def _faint_columns(state: State, fit: Fit, columns: int) -> Tensor:
+    """Mask of the columns whose every coefficient is shrunk to a small part of what the rows alone give."""
+    terms = state.candidates
+    private = Keyed(fit.keys, (state.private.at(fit.keys) * fit.curvature).amax(0, keepdim=True))
+    ratio = (terms.variance * terms.information).amax(1).maximum(
+        private.at(state.layout.keys)[0]
+    ) * terms.active
+    return state.layout.by_column((ratio / (1 + ratio) > c.FAINT_SHARE).float(), columns) == 0
+
+
 def close_columns(state: State, fit: Fit, columns: int) -> State:
     """Close the columns, and then drop the terms, that are worth least."""
     worth = sum(worths(state, fit)) * state.candidates.active
@@ -93,7 +103,11 @@ def close_columns(state: State, fit: Fit, columns: int) -> State:
     )
     budget = c.FINAL_LOSS * total + (c.SMALL_LOSS * worth.sum()).clamp_max(c.FINAL_NATS)
     budget += worth.sum() * (c.IDLE_NATS / found.clamp_min(1e-3)) ** c.IDLE_POWER
-    is_open = _beyond(state.layout.by_column(worth, columns), budget, columns)
+    by_column = state.layout.by_column(worth, columns)
+    faint = _faint_columns(state, fit, columns)
+    is_open = _beyond(by_column, budget, columns) & (
+        ~faint | _beyond(by_column * faint, c.FAINT_LOSS * total, columns)
+    )
     stays = of_factors(is_open, state.layout.columns, True).all(1)
     # A rare level or missing value is worth little on average, but its few rows need its uncertainty.
     rare = (state.layout.leading & state.candidates.active) | (state.layout.pool == Pool.MISSING)

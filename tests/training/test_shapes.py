@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import truths
 from gp_harness import HarnessClassifier, HarnessRegressor, HarnessSurvival
+from gp_harness.datasets import simulate
 
 QUIET = {"random_state": 0, "verbose": False}
 
@@ -75,3 +76,10 @@ def test_a_steep_rate_in_nested_groups_leaves_the_groups_variances_small(seed):
     rate = np.exp(1.5 * X.a + 0.4 * X.ward * X.site) * rng.gamma(4, 1 / 4, 300)
     model = HarnessRegressor(["site", "ward"], family="poisson", **QUIET).fit(X, rng.poisson(rate))
     assert model.model_.covar_module.structure().variances()[1:].max() < 1
+
+
+def test_noise_columns_close_beside_a_few_strong_effects_that_differ_by_group():
+    data = simulate(3, 5000, seed=0)
+    train = data.part("train")
+    selected = set(HarnessClassifier("group", **QUIET).fit(train.X, train.y).selected_features_)
+    assert selected >= set(data.true_columns) and len(selected) <= len(data.true_columns) + 3
