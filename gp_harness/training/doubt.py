@@ -29,12 +29,16 @@ def doubt_of(state: State, fit: Fit, columns: int) -> Doubt:
     widening[0] = 1
     idle, mean_square = ~terms.active, terms.mean_square[:, 0]
     # A weak effect that the prior shrinks to nothing still deserves a band, so its functions have a floor.
-    floor = c.LEAST_DOUBT * min(1, c.DOUBTED_COLUMNS / max(1, columns)) * (-c.DOUBT_DECAY * layout.rank).exp()
+    floor = (
+        c.LEAST_DOUBT
+        * min(1, c.DOUBTED_COLUMNS / max(1, columns))
+        * (-c.DOUBT_DECAY * layout.rank.float()).exp()
+    )
     misfit = c.MISFIT_SHARE / c.ROUGH_RANK * layout.by_effect(mean_square * layout.size)
     floor = floor / (information + 1) + misfit.minimum(1 / information) * (layout.rank <= c.ROUGH_RANK)
     band = terms.doubt.maximum(floor) + torch.where(idle, mean_square, -terms.doubt)
     by_function = band.new_zeros(len(state.functions))
-    by_function[terms.factors[mains, 0]] = band[mains].float()
+    by_function[terms.factors[mains, 0]] = band[mains]
     left_out = (terms.doubt + mean_square + terms.variance[:, 1:].sum(1)) * idle
     rough = (c.MISFIT_SHARE * 2 * fit.total).minimum(fit.degrees.sum())
     return Doubt(widening, by_function, ((left_out @ information + rough) / fit.weight.sum())[None])
