@@ -37,7 +37,7 @@ def draw(results: Results, path: Path) -> bool:
         loss.scatter(excess.loc[cases, method], rows, s=28, c=colour, marker=marker, label=LABELS[method])
         seconds.scatter(ratios, rows, s=28, c=colour, marker=marker)
     loss.set(yticks=range(len(cases)), yticklabels=cases, ylim=(len(cases) - 0.5, -0.5))
-    ticks = [sign * size for size in (0, 1, 2, 5, 10, 20, 50, 100) for sign in (-1, 1)]
+    ticks = [sign * size for size in (0, 1, 2, 10, 100) for sign in (-1, 1)]
     loss.xaxis.set_major_locator(FixedLocator(sorted(set(ticks))))
     loss.set_xlabel("Log loss above HARNESS's (logarithmic beyond 2%)")
     seconds.set(xlabel="Fit time over HARNESS's, tuning included", xscale="log")
