@@ -13,6 +13,9 @@ from benchmarks.folds import five_folds
 
 __all__ = ["Lasso"]
 
+# scikit-learn 1.8 replaced `penalty` by `l1_ratio`, which earlier releases ignore.
+_L1 = {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
+
 _MAX_DOUBLINGS = 14
 
 
@@ -92,6 +95,4 @@ def _indicators(values: pd.Series, levels: pd.Index) -> sparse.csr_matrix:
 
 def _model(c: float) -> LogisticRegression:
     # liblinear penalises the intercept; intercept_scaling makes that penalty slight.
-    return LogisticRegression(
-        C=c, l1_ratio=1, solver="liblinear", tol=1e-4, intercept_scaling=5, random_state=0
-    )
+    return LogisticRegression(C=c, **_L1, solver="liblinear", tol=1e-4, intercept_scaling=5, random_state=0)

@@ -164,7 +164,7 @@ def test_the_baseline_is_breslows(models):
     cox = PHReg(y["time"], model.predict(X)[:, None], status=y["event"], ties="breslow")
     times, before, _ = cox.baseline_cumulative_hazard(np.ones(1))[0]  # its steps come after their times
     assert_array_equal(model.baseline_.index, times)
-    assert_allclose(model.baseline_["cumulative_hazard"][:-1], before[1:], rtol=1e-6)
+    assert_allclose(model.baseline_["cumulative_hazard"].iloc[:-1], before[1:], rtol=1e-6)
     risk = 1 - np.exp(-np.outer(np.exp(model.predict(X)), before[[0, 100, 101]]))
     assert_allclose(model.predict_risk(X, [0, np.nextafter(times[100], 0), times[100]]), risk, rtol=1e-6)
 
