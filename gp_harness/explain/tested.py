@@ -13,7 +13,7 @@ from ..inference import CoefficientTables, coefficient_tables
 from .bare import Names
 from .view import objects, read
 
-__all__ = ["discoveries"]
+__all__ = ["discoveries", "labelled"]
 
 _KINDS = ("main", "pair", "triple", "groups", "cluster")
 
@@ -37,6 +37,12 @@ def _label(finding: Finding, labels: Labels) -> Hashable:
     return labels.effect(finding.columns).label
 
 
+def labelled(findings: list[Finding], labels: Labels) -> list[tuple[Hashable, Finding]]:
+    """The tests in the order of `discoveries`, each with its term there."""
+    ordered = sorted(findings, key=lambda finding: (_KINDS.index(finding.kind), finding.p_value))
+    return [(_label(finding, labels), finding) for finding in ordered]
+
+
 def discoveries(model: Any, fdr: float = 0.1, *, names: Names = None) -> pd.DataFrame:
     """Test each term on the training rows, and control the false discovery rate within each kind.
 
@@ -54,13 +60,12 @@ def discoveries(model: Any, fdr: float = 0.1, *, names: Names = None) -> pd.Data
     """
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise ValueError(f"fdr must be a share between 0 and 1, such as 0.1, got {fdr!r}.")
-    findings, labels = _read(model, names)
-    findings = sorted(findings, key=lambda finding: (_KINDS.index(finding.kind), finding.p_value))
+    tests = labelled(*_read(model, names))
     table = pd.DataFrame(
         {
-            "term": pd.Series(objects([_label(f, labels) for f in findings]), dtype=object),
-            "kind": objects([finding.kind for finding in findings]),
-            "p_value": pd.Series([finding.p_value for finding in findings], dtype=float),
+            "term": pd.Series(objects([term for term, _ in tests]), dtype=object),
+            "kind": objects([finding.kind for _, finding in tests]),
+            "p_value": pd.Series([finding.p_value for _, finding in tests], dtype=float),
         }
     )
     table["q_value"] = table.groupby("kind")["p_value"].transform(q_values)

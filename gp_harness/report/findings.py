@@ -7,6 +7,8 @@ import pandas as pd
 
 from .. import explain
 from ..estimator import HarnessEstimator, fitted_state
+from ..estimator.effects import Labels
+from ..explain.tested import labelled
 from ..explain.view import View
 from .html import Html, bullets, listing, notice, paragraph, table
 from .shapes import cut_offs, pair_cut_offs, shape
@@ -49,12 +51,8 @@ def findings_of(model: HarnessEstimator, view: View) -> Findings:
     tests, found = explain.discoveries(model, _FDR), {}
     for kind, rows in tests[tests["discovered"]].groupby("kind", sort=False):
         found[str(kind)] = dict(zip(rows["term"], rows["q_value"], strict=True))
-    members: dict[Hashable, list[Hashable]] = {}
-    for kind, columns, _ in tested:
-        label = (" | " if kind == "cluster" else " & ").join(str(names[j]) for j in columns)
-        while label in map(str, names) and len(columns) > 1:
-            label = f"({label})"
-        members[label] = [names[j] for j in columns]
+    terms = labelled(tested, Labels(names, view.split.crossed))
+    members = {term: [names[j] for j in finding.columns] for term, finding in terms}
     return Findings(found, members)
 
 
