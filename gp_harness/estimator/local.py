@@ -6,6 +6,7 @@ import torch
 from ..frames import Schema, read_subjects, read_weights, warn_of_leaks
 from ..frames.alarms import warn_of_outliers, warn_of_weights
 from ..frames.table import Table
+from ..frames.targets import count_rows
 from ..inference import coefficient_tables
 from ..training import HarnessGP, prepare_prediction, train
 from ..training.fit import degrees_of_freedom
@@ -52,7 +53,7 @@ def residuals(fitted: Fitted, rows: Encoded, leverage: float) -> Residuals:
 def _read(rows: Rows, outcome: Outcome, options: Options) -> tuple[Encoded, Schema, Outcome]:
     X, schema = rows.X, options.schema(rows.X)
     weight = read_weights(rows.sample_weight, X)
-    weight = np.ones(len(Table.read(X).frame)) if weight is None else weight / weight.max()
+    weight = np.ones(count_rows(X)) if weight is None else weight / weight.max()
     weight = weight.astype(np.float32)
     outcome, y = outcome.read(rows.y, X, weight.astype(np.float64))
     kept, beside = weight > 0, (read_subjects(rows.subjects, X), log_exposure(rows.exposure, X))
