@@ -184,7 +184,7 @@ def linearise(model: Any) -> Working:
     rows = problem.observations.profiled(latent * scale)
     score = rows.derivatives(latent * scale)[0].double() * scale
     weight = rows.expected_curvature(latent * scale).double() * scale**2
-    left = left_by_others(weight, solver.precision.degrees(solver.precision.root_information()).sum())
+    left = left_by_others(weight, solver.precision.total_degrees())
     level = _group_level(design, tree)
     departures = table * (~level[tree.layer] & (tree.layer > 0)[:, None] & (terms.order > 0))
     departures[0] = -_average(design, tree, departures)

@@ -66,7 +66,7 @@ def _fit_all_rows(
     ) as rows:
         solver = TableSolver(rows, structure.tree, structure.variances())
         mode = solver.fit(MAX_NEWTON_STEPS)
-        degrees = float(solver.precision.degrees(solver.precision.root_information()).sum())
+        degrees = float(solver.precision.total_degrees())
         statistics = rows.statistics(structure.tree.down(mode))
         prior = prior.updated(statistics, degrees)
         if statistics.numel() and not profiles:

@@ -171,8 +171,7 @@ def posterior_draws(rows: Quadratic, tree: Tree, variances: Tensor, count: int, 
     """
     system = TableSystem(rows, tree, variances)
     system.precondition()
-    degrees = system.precision.degrees(system.precision.root_information())
-    tolerance = _DRAW_TOLERANCE * max(1e-3, float(degrees.sum()))
+    tolerance = _DRAW_TOLERANCE * max(1e-3, float(system.precision.total_degrees()))
     step, parts = max(1, min(64, _DRAW_VALUES // variances.numel())), []
     for first in range(0, count, step):
         size, own_seed = min(step, count - first), 2 * (seed * count + first)

@@ -165,6 +165,10 @@ class Precision:
         degrees[0] = 1 - 1 / (1 + prior[0] * root_information)
         return degrees.to(self.sd)
 
+    def total_degrees(self) -> Tensor:
+        """The degrees of freedom of the whole fit."""
+        return self.degrees(self.root_information()).sum()
+
     def contrasts(self, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the rows say of each departure if the root's prior is flat, so that only differences count.
 

@@ -105,7 +105,7 @@ def refit_likelihood(problem: Problem, structure: Structure, design_effect: floa
         before, local = _free_values(rows.likelihood), rows_for_mode(design, rows.tempered(design_effect))
         solver = TableSolver(local, problem.tree, variances, c.MODE_TOLERANCE)
         table = solver.fit(problem.max_steps, table)
-        degrees = solver.precision.degrees(solver.precision.root_information()).sum()
+        degrees = solver.precision.total_degrees()
         rows.likelihood.update(rows.statistics(design.evaluate(problem.tree.down(table))), float(degrees))
         if _has_settled(rows.likelihood, before):
             break
